@@ -1,0 +1,1 @@
+"""Photometric redshifts for single and blended galaxies, from Gaussian mixtures."""

@@ -1,0 +1,63 @@
+"""Writing files so that a final name never holds half a result."""
+
+from __future__ import annotations
+
+import contextlib
+import errno
+import os
+import re
+import uuid
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from blendz_gmm.errors import GmmzError
+
+
+def check_output(path: Path, *, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
+    """Refuse, before any work is done, an output that cannot or must not be written."""
+    if path.is_dir():
+        raise GmmzError(f"{path} is a folder.\nGive the output a file name with -o.")
+    for source in inputs:
+        if path.exists() and source.exists() and path.samefile(source):
+            raise GmmzError(f"{path} is an input of this command.\nChoose another output with -o.")
+        if path.exists() and source.is_dir() and source.resolve() in path.resolve().parents:
+            raise GmmzError(f"{path} is inside the input folder {source}.\nChoose another output with -o.")
+    if path.exists() and not path.is_file():
+        raise GmmzError(f"{path} is not a regular file.\nChoose another output with -o.")
+    if path.exists() and not overwrite:
+        raise GmmzError(f"{path} already exists.\nAdd --overwrite to replace it, or choose another with -o.")
+    if not path.parent.is_dir():
+        raise GmmzError(f"Cannot write {path}: there is no folder {path.parent}.\nCreate it first.")
+    if not os.access(path.parent, os.W_OK):
+        raise GmmzError(f"Cannot write {path}: its folder is read-only.\nChoose another output with -o.")
+
+
+def write_error(path: Path, error: BaseException) -> GmmzError:
+    """The user's version of an error that came up while writing `path`."""
+    embedded = re.search(r"errno = (\d+)", str(error))  # HDF5 gives the cause only as text
+    code = int(embedded[1]) if embedded else getattr(error, "errno", None)
+    cause = os.strerror(code) if code else str(error)
+    if code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return GmmzError(f"Cannot write {path}: {cause}.\nFree some disk space, or write elsewhere with -o.")
+    return GmmzError(f"Cannot write {path}: {cause}.\nCheck the folder, or write elsewhere with -o.")
+
+
+def publish(temporary: Path, path: Path) -> None:
+    """Give a finished file its final name, once its bytes are on the disk."""
+    with temporary.open("rb+") as stream:
+        os.fsync(stream.fileno())
+    os.replace(temporary, path)
+
+
+@contextlib.contextmanager
+def atomic_output(path: Path) -> Iterator[Path]:
+    """Yield a hidden name beside `path` to write to; it becomes `path` only if the block succeeds."""
+    temporary = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        yield temporary
+        publish(temporary, path)
+    except OSError as error:
+        raise write_error(path, error) from error
+    finally:
+        with contextlib.suppress(OSError):
+            temporary.unlink()

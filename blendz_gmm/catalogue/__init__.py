@@ -1,0 +1,1 @@
+"""Reading catalogues. Units, markers and byte order end here."""

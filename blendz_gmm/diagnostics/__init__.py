@@ -1,0 +1,1 @@
+"""Scores, the density ratio and figures."""

@@ -1,0 +1,17 @@
+"""Errors and warnings that are meant for the user."""
+
+
+class GmmzError(Exception):
+    """A problem the user can fix. The message names the file, the cause and the remedy."""
+
+
+class GmmzWarning(UserWarning):
+    """Something the user should know, which does not stop the run."""
+
+
+def missing_extra(purpose: str, extra: str) -> GmmzError:
+    """The error for an optional dependency that is not installed."""
+    return GmmzError(
+        f"{purpose} needs packages that are not installed.\n"
+        f"Install them with: pip install 'blendz-gmm[{extra}]'"
+    )

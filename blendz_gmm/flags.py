@@ -1,0 +1,33 @@
+"""The bits of the `flags` column."""
+
+from enum import IntFlag
+
+
+class Flag(IntFlag):
+    """What happened to a source. The values are part of the file formats."""
+
+    NO_DATA = 1
+    BAD_PHOTOMETRY = 2
+    MISSING_BANDS = 4
+    BOUNDS_FALLBACK = 8
+    FEW_SAMPLES = 16
+    POOR_FIT = 32
+    OFF_GRID = 64
+    FAILED = 128
+    BAD_PRIOR = 256
+
+
+#: Sources with any of these have NaN for every result.
+NOT_FITTED = Flag.NO_DATA | Flag.BAD_PHOTOMETRY | Flag.FAILED
+
+MEANINGS = {
+    Flag.NO_DATA: "no band was observed",
+    Flag.BAD_PHOTOMETRY: "a flux, error or covariance is impossible or unreadable",
+    Flag.MISSING_BANDS: "some bands were unobserved and are marginalised",
+    Flag.BOUNDS_FALLBACK: "nearly all draws were negative, so the truncated sampler was used",
+    Flag.FEW_SAMPLES: "the effective sample size is low, so the results are noisy",
+    Flag.POOR_FIT: "the model does not describe the fluxes (a star, an artefact, an unusual galaxy)",
+    Flag.OFF_GRID: "over 1% of p(z) lies beyond the redshift grid",
+    Flag.FAILED: "no posterior could be computed",
+    Flag.BAD_PRIOR: "the source's own blend prior is not a probability",
+}

@@ -1,0 +1,11 @@
+"""The largest problems that gmmz accepts. All are well above real use."""
+
+MAX_BANDS = 100
+MAX_COMPONENTS = 2_000
+MAX_FITS = 64
+MAX_CONSTITUENTS = 3
+MAX_GRID_POINTS = 20_001
+MAX_DRAWS = 1_000_000
+MAX_KEPT_SAMPLES = 100_000
+MAX_SEED = 2**63 - 1
+MIN_TRAINING_ROWS = 20

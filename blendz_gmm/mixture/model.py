@@ -1,0 +1,65 @@
+"""A trained prior, with what is needed to apply it."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from blendz_gmm.arrays import FloatArray
+from blendz_gmm.mixture.gaussians import Mixture
+
+#: The levels of `Model.flux_quantiles`.
+FLUX_QUANTILE_LEVELS = (0.01, 0.16, 0.5, 0.84, 0.99)
+
+
+@dataclass(frozen=True)
+class Model:
+    """The joint prior of redshift and flux.
+
+    Attributes:
+        mixture: Over (redshifts, fluxes). There are two redshifts if it was trained on blends.
+        bands: The names of the flux coordinates.
+        reference_band: The band in which "brighter" and "fainter" are meant.
+        flux_unit: "nJy", or None if the training catalogue's unit was unknown.
+        flux_quantiles: Of the training set, shape (levels, bands); they reveal wrong units.
+        z_max: The upper end of the default redshift grid.
+        grid_points: The size of the default redshift grid.
+        log_redshift: Whether the mixture's redshift coordinates are ln z.
+        selection_flux: The reference flux above which sources are in the catalogue. It is set
+            only when the prior reaches fainter than that.
+        error_floor: The fractional error that training added to each flux.
+        record: How the model was fitted and how the fit converged, as plain data.
+    """
+
+    mixture: Mixture
+    bands: tuple[str, ...]
+    reference_band: str
+    flux_unit: str | None
+    flux_quantiles: FloatArray
+    z_max: float
+    grid_points: int = 301
+    log_redshift: bool = False
+    selection_flux: float | None = None
+    error_floor: float = 0.0
+    record: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def n_redshifts(self) -> int:
+        return self.mixture.dimensions - len(self.bands)
+
+    @property
+    def reference_index(self) -> int:
+        return self.bands.index(self.reference_band)
+
+    @property
+    def identity(self) -> str:
+        """A digest of the prior, which files use to tell whether they belong together."""
+        digest = hashlib.sha256(
+            repr((self.bands, self.reference_band, self.log_redshift, self.selection_flux)).encode()
+        )
+        for values in (self.mixture.weights, self.mixture.means, self.mixture.covariances):
+            digest.update(np.ascontiguousarray(values, "<f8").tobytes())
+        return digest.hexdigest()[:16]

@@ -1,0 +1,53 @@
+"""Observed fluxes with their noise."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from blendz_gmm.arrays import Array, BoolArray, FloatArray
+
+
+@dataclass(frozen=True)
+class Photometry:
+    """Fluxes and 1-sigma errors, float64 of shape (sources, bands).
+
+    An unobserved band has NaN for its flux. An undetected band is an ordinary measurement.
+    `covariance`, of shape (sources, bands, bands), is given only when the noise is correlated;
+    its diagonal is then `error` squared.
+    """
+
+    bands: tuple[str, ...]
+    flux: FloatArray
+    error: FloatArray
+    covariance: FloatArray | None = None
+
+    def __len__(self) -> int:
+        return len(self.flux)
+
+    def __getitem__(self, rows: slice | Array) -> Photometry:
+        covariance = None if self.covariance is None else self.covariance[rows]
+        return Photometry(self.bands, self.flux[rows], self.error[rows], covariance)
+
+    @property
+    def observed(self) -> BoolArray:
+        """Which bands of which sources hold a measurement."""
+        return np.isfinite(self.flux) & np.isfinite(self.error)
+
+    def noise(self) -> FloatArray:
+        """Noise covariances, shape (sources, bands, bands), zero for unobserved bands."""
+        observed = self.observed
+        if self.covariance is not None:
+            return np.where(observed[:, :, None] & observed[:, None, :], self.covariance, 0.0)
+        return np.where(observed, self.error, 0.0)[:, :, None] ** 2 * np.eye(len(self.bands))
+
+    def with_error_floor(self, fraction: float) -> Photometry:
+        """Add `fraction` of each flux to its error, in quadrature."""
+        if fraction == 0:
+            return self
+        extra = fraction * np.where(self.observed, self.flux, 0.0)
+        covariance = self.covariance
+        if covariance is not None:
+            covariance = covariance + extra[:, :, None] ** 2 * np.eye(len(self.bands))
+        return replace(self, error=np.hypot(self.error, extra), covariance=covariance)
