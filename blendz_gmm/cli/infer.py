@@ -1,0 +1,168 @@
+"""`gmmz infer`."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from blendz_gmm.catalogue.options import CatalogueOptions
+from blendz_gmm.cli.catalogue_options import catalogue_argument, catalogue_options
+from blendz_gmm.cli.infer_settings import inference_options, inference_settings, settle_clash
+from blendz_gmm.cli.options import Command, output_option, overwrite_option, quiet_option, say, workers_option
+from blendz_gmm.cli.posterior_summary import describe_results
+from blendz_gmm.errors import GmmzError
+from blendz_gmm.pipeline.chunks import Shard, default_output
+
+if TYPE_CHECKING:
+    from blendz_gmm.pipeline.executors.interface import Executor
+    from blendz_gmm.pipeline.posterior_summary import PosteriorSummary
+
+
+def _shard(_: click.Context, __: click.Parameter, text: str | None) -> Shard | None:
+    try:
+        return None if text is None else Shard.parse(text)
+    except GmmzError as error:
+        raise click.BadParameter(str(error)) from error
+
+
+def _column_names(_: click.Context, __: click.Parameter, text: str | None) -> tuple[str, ...]:
+    names = tuple(name.strip() for name in text.split(",")) if text else ()
+    if not all(names):
+        raise click.BadParameter("a name is empty.")
+    return names
+
+
+@click.command(cls=Command)
+@catalogue_argument
+@click.option(
+    "--model",
+    type=click.Path(path_type=Path),
+    default="model.hdf5",
+    show_default=True,
+    help="The model from `gmmz train`.",
+)
+@output_option(None)
+@inference_options
+@click.option(
+    "--carry", metavar="COL,COL", callback=_column_names, help="Catalogue columns to copy to the output."
+)
+@click.option(
+    "--ignore-scale", is_flag=True, help="Go on even if the fluxes are far from the training set's."
+)
+@click.option("--resume", is_flag=True, help="Continue an interrupted run, or start if there is none.")
+@click.option(
+    "--shard", metavar="I/N", callback=_shard, help="Do only part I of N, from 1/N to N/N; see `gmmz merge`."
+)
+@workers_option
+@click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster with this scheduler.")
+@click.option("--mpi", is_flag=True, help="Run on the ranks of `mpiexec -n N gmmz infer --mpi`.")
+@click.option(
+    "--chunk-size", type=click.IntRange(min=1), metavar="ROWS", help="Sources that a worker takes at a time."
+)
+@overwrite_option
+@quiet_option
+@catalogue_options
+def command(
+    catalogue: tuple[Path, ...],
+    model: Path,
+    output: Path | None,
+    reading: CatalogueOptions,
+    carry: tuple[str, ...],
+    ignore_scale: bool,
+    resume: bool,
+    shard: Shard | None,
+    chunk_size: int | None,
+    overwrite: bool,
+    quiet: bool,
+    **options: Any,
+) -> None:
+    """Compute each source's redshift posterior and evidence.
+
+    The output is single.hdf5, blended.hdf5 or triple.hdf5 by default; qp and RAIL open it. The bands are the
+    model's, and --bands leaves some of them out. The numbers do not depend on how the work is split.
+
+    \b
+    Example:
+      gmmz infer survey.fits --model model.hdf5 -o single.hdf5
+      gmmz infer survey.fits --blended --keep-samples 0 --resume
+    """
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # saves starting threads that are never used
+        os.environ.setdefault(name, "1")
+    settings = inference_settings(options)
+    settle_clash(options, "workers", "scheduler", "mpi")
+    with _executor(options) as executor, _progress_bar(quiet) as progress:
+        if executor is None:  # an MPI rank that has finished its share
+            return
+        from blendz_gmm.pipeline.infer import Execution, run_infer
+
+        summary = run_infer(
+            # Workers on a cluster start in folders of their own.
+            [path.absolute() for path in catalogue] if options["scheduler"] else catalogue,
+            model,
+            output or default_output(settings.constituents, shard),
+            settings=settings,
+            reading=reading,
+            carry=carry,
+            shard=shard,
+            execution=Execution(executor, chunk_size, progress),
+            resume=resume,
+            overwrite=overwrite,
+            ignore_scale=ignore_scale,
+        )
+    say("\n".join([_headline(summary), *describe_results(summary)]), quiet)
+
+
+def _executor(options: dict[str, Any]) -> contextlib.AbstractContextManager[Executor | None]:
+    if options["mpi"]:
+        from blendz_gmm.pipeline.executors.mpi import mpi_executor
+
+        return mpi_executor()
+    if options["scheduler"] is not None:
+        from blendz_gmm.pipeline.executors.dask import dask_executor
+
+        return dask_executor(options["scheduler"])
+    from blendz_gmm.pipeline.executors.local import local_executor
+
+    return contextlib.nullcontext(local_executor(options["workers"]))
+
+
+@contextlib.contextmanager
+def _progress_bar(quiet: bool) -> Iterator[Callable[[int, int], None]]:
+    """The bar appears at the first report, which is when its size is known."""
+    bars: list[Any] = []
+
+    def report(done: int, total: int) -> None:
+        if quiet or not sys.stderr.isatty():
+            return
+        if not bars:
+            from tqdm import tqdm
+
+            tqdm.monitor_interval = 0  # no thread, since workers are about to be forked
+            bars.append(
+                tqdm(total=total, initial=done, unit=" sources", unit_scale=True, leave=False, miniters=1)
+            )
+        bars[0].update(done - bars[0].n)
+
+    try:
+        yield report
+    finally:
+        for bar in bars:
+            bar.close()
+
+
+def _headline(summary: PosteriorSummary) -> str:
+    if not summary.seconds:
+        return f"{summary.output} is already complete: {summary.n_rows:,} sources."
+    rate = (summary.n_rows - summary.reused) / summary.seconds
+    workers = "1 worker" if summary.workers == 1 else f"{summary.workers} workers"
+    reused = f" ({summary.reused:,} from the interrupted run)" if summary.reused else ""
+    return (
+        f"Wrote {summary.output}: {summary.n_rows:,} sources{reused} "
+        f"in {summary.seconds:,.1f} s, {rate:,.0f} a second on {workers}."
+    )

@@ -1,0 +1,105 @@
+"""The options of `gmmz infer` that decide its numbers."""
+
+from __future__ import annotations
+
+from dataclasses import fields
+from typing import Any
+
+import click
+from click.core import ParameterSource
+
+from blendz_gmm.catalogue.options import flag
+from blendz_gmm.cli.options import Function, seed_option
+from blendz_gmm.cli.unused import refuse_typed
+from blendz_gmm.errors import GmmzError
+from blendz_gmm.inference.settings import Correlation, InferenceSettings
+from blendz_gmm.limits import MAX_CONSTITUENTS
+
+#: Each setting's type, placeholder and help. The settings classes have the defaults and the limits.
+_SETTINGS: dict[str, tuple[type, str, str]] = {
+    "keep_samples": (int, "N", "Joint draws stored for each source; 0 stores none."),
+    "draws": (int, "N", "Draws made for a source whose posterior meets the bounds."),
+    "search_width": (int, "N", "Candidates kept at each step of the search for pairs; 0 sums them all."),
+    "z_max": (float, "Z", "The end of the redshift grid; the model's by default."),
+    "grid_points": (int, "N", "The size of the redshift grid; the model's by default."),
+    "error_floor": (float, "FRACTION", "Added to each flux error in quadrature; the model's by default."),
+}
+_CORRELATION: dict[str, tuple[type, str, str]] = {
+    "r0": (float, "MPC", "The correlation length, comoving."),
+    "gamma": (float, "SLOPE", "The slope of xi(r) = (r / r0)^-gamma."),
+    "r_min": (float, "MPC", "xi is flat inside this separation."),
+    "r_max": (float, "MPC", "xi is zero beyond this separation."),
+    "cosmology": (str, "NAME", "The astropy cosmology that turns redshifts into distances."),
+}
+
+
+def _setting_options(table: dict[str, tuple[type, str, str]], owner: Any) -> list[Any]:
+    defaults = {entry.name: entry.default for entry in fields(owner)}
+    return [
+        click.option(
+            flag(name),
+            type=kind,
+            metavar=metavar,
+            help=text if defaults[name] is None else f"{text}  [default: {defaults[name]}]",
+        )
+        for name, (kind, metavar, text) in table.items()
+    ]
+
+
+def inference_options(function: Function) -> Function:
+    """Add the options that `inference_settings` reads."""
+    options = [
+        click.option("--blended", is_flag=True, help="Treat each source as two galaxies."),
+        click.option(
+            "--constituents",
+            type=click.IntRange(1, MAX_CONSTITUENTS),
+            metavar="N",
+            help="Treat each source as N galaxies; --blended is 2.",
+        ),
+        *_setting_options(_SETTINGS, InferenceSettings),
+        seed_option,
+        click.option("--correlation", is_flag=True, help="Let the galaxies of a blend be clustered."),
+        *_setting_options(_CORRELATION, Correlation),
+    ]
+    for option in reversed(options):
+        function = option(function)
+    return function
+
+
+def inference_settings(options: dict[str, Any]) -> InferenceSettings:
+    """The settings that the options ask for. No option is passed over in silence."""
+    if options["constituents"] != 2:
+        settle_clash(options, "blended", "constituents")
+    constituents = options["constituents"] or (2 if options["blended"] else 1)
+    if constituents == 1:
+        refuse_typed(["correlation", "search_width", *_CORRELATION], "on single galaxies; add --blended")
+        options.update(correlation=False, search_width=None)
+    if not options["correlation"]:
+        refuse_typed(_CORRELATION, "without --correlation")
+    try:
+        correlation = Correlation(**_given(options, _CORRELATION)) if options["correlation"] else None
+        return InferenceSettings(
+            constituents=constituents,
+            seed=options["seed"],
+            correlation=correlation,
+            **_given(options, _SETTINGS),
+        )
+    except GmmzError as error:
+        raise click.UsageError(str(error)) from error
+
+
+def settle_clash(options: dict[str, Any], *names: str) -> None:
+    """Leave at most one of these options set. One on the command line beats those in the config file."""
+    given = list(_given(options, names))
+    chosen = [name for name in given if _typed(name)] or given
+    if len(chosen) > 1:
+        raise click.UsageError(f"{' and '.join(map(flag, chosen))} are alternatives.\nGive one of them.")
+    options.update({name: None for name in given if name not in chosen})
+
+
+def _given(options: dict[str, Any], names: Any) -> dict[str, Any]:
+    return {name: options[name] for name in names if options[name] is not None and options[name] is not False}
+
+
+def _typed(name: str) -> bool:
+    return click.get_current_context().get_parameter_source(name) is ParameterSource.COMMANDLINE

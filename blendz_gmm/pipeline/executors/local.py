@@ -1,0 +1,157 @@
+"""Running on this machine's cores."""
+
+from __future__ import annotations
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+import traceback
+import warnings
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from multiprocessing.connection import Connection, wait
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from blendz_gmm.errors import GmmzError, GmmzWarning
+from blendz_gmm.pipeline.executors.interface import Finished, Task
+from blendz_gmm.pipeline.resources import default_workers
+
+#: Forked workers inherit the loaded kernels, and so start in milliseconds. Only Linux forks safely.
+START_METHOD = "fork" if sys.platform == "linux" else "spawn"
+
+
+@dataclass(frozen=True)
+class LocalExecutor:
+    """A pool of processes that store their own results, or this process if one is enough.
+
+    The standard library's pools cannot let a worker read ahead, and outlive a killed parent.
+    """
+
+    workers: int
+
+    def run(self, task: Task, chunks: Sequence[range], finished: Finished) -> None:
+        task.prepare()
+        with threadpool_limits(1):
+            if min(self.workers, len(chunks)) > 1:
+                _run_pool(task, chunks, finished, min(self.workers, len(chunks)))
+            else:
+                _stream(task, iter(chunks), finished)
+
+
+def local_executor(workers: int | None = None) -> LocalExecutor:
+    """By default, a worker for each core that this process may use."""
+    cores = default_workers()
+    if workers and workers > cores:
+        message = f"--workers {workers} is more than the cores available ({cores}), and will not be faster."
+        warnings.warn(message, GmmzWarning, stacklevel=2)
+    return LocalExecutor(workers or cores)
+
+
+def _stream(task: Task, chunks: Iterator[range], finished: Finished) -> None:
+    """Compute each chunk while a thread stores the one before and reads the one after."""
+
+    def read_next() -> Any:
+        rows = next(chunks, None)
+        return None if rows is None else task.read(rows)
+
+    def store(computed: Any) -> None:
+        finished(task.store(computed))
+
+    with ThreadPoolExecutor(1) as io:
+        storing: Future[None] | None = None
+        loaded = read_next()
+        while loaded is not None:
+            reading = io.submit(read_next)
+            computed = task.compute(loaded)
+            if storing:
+                storing.result()
+            storing = io.submit(store, computed)
+            del computed
+            loaded = reading.result()
+        if storing:
+            storing.result()
+
+
+def _run_pool(task: Task, chunks: Sequence[range], finished: Finished, size: int) -> None:
+    context: Any = multiprocessing.get_context(START_METHOD)
+    next_chunk = context.Value("q", 0)
+    workers: dict[Any, Any] = {}
+    try:
+        for _ in range(size):
+            receiver, sender = context.Pipe(duplex=False)
+            process = context.Process(target=_work, args=(task, chunks, next_chunk, sender), daemon=True)
+            with sender:  # the worker holds the only copy, so its death closes the pipe
+                process.start()
+            workers[receiver] = process
+        _collect(workers, finished)
+    finally:
+        for process in workers.values():
+            process.kill()
+        for receiver, process in workers.items():
+            process.join()
+            receiver.close()
+
+
+def _collect(workers: dict[Any, Any], finished: Finished) -> None:
+    running = set(workers)
+    while running:
+        receiver: Any
+        for receiver in wait(running):
+            try:
+                message = receiver.recv()
+            except (EOFError, OSError):
+                raise _death(workers[receiver]) from None
+            if isinstance(message, Exception):
+                raise message
+            if message is None:
+                running.remove(receiver)
+            else:
+                finished(message)
+
+
+def _death(process: Any) -> GmmzError:
+    process.join()
+    code = process.exitcode
+    cause = signal.strsignal(-code) if code < 0 else f"exit status {code}"
+    return GmmzError(
+        f"Worker process {process.pid} died ({cause}).\n"
+        "If memory ran out, use fewer --workers. Add --resume to continue."
+    )
+
+
+def _work(task: Task, chunks: Sequence[range], next_chunk: Any, sender: Connection) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    try:
+        task.prepare()
+        if START_METHOD != "fork":
+            threadpool_limits(1)
+        _stream(task, _claim(chunks, next_chunk), sender.send)
+        sender.send(None)
+    except BrokenPipeError:
+        return
+    except Exception as error:  # noqa: BLE001 (the parent raises it)
+        error.add_note(traceback.format_exc())
+        sender.send(error)
+
+
+def _claim(chunks: Sequence[range], next_chunk: Any) -> Iterator[range]:
+    while True:
+        with next_chunk.get_lock():
+            index = next_chunk.value
+            next_chunk.value += 1
+        if index >= len(chunks):
+            return
+        yield chunks[index]
+
+
+def _exit_with_parent() -> None:
+    parent = multiprocessing.parent_process()
+    if parent is not None:
+        parent.join()
+        os._exit(1)

@@ -1,0 +1,238 @@
+"""From a catalogue and a model to a posterior file."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from blendz_gmm.artifacts.atomic import check_output
+from blendz_gmm.artifacts.model_file import read_model
+from blendz_gmm.artifacts.posterior_file import (
+    FORMAT,
+    PosteriorFile,
+    check_ensemble_suffix,
+    posterior_attributes,
+)
+from blendz_gmm.artifacts.posterior_image import EnsembleImage, Layout, row_bytes
+from blendz_gmm.artifacts.posterior_partial import PartialPosterior, Receipt
+from blendz_gmm.artifacts.provenance import Provenance
+from blendz_gmm.catalogue.options import CatalogueOptions
+from blendz_gmm.catalogue.reader import Catalogue, open_catalogue
+from blendz_gmm.catalogue.scale import check_scale
+from blendz_gmm.errors import GmmzError, GmmzWarning
+from blendz_gmm.inference.engine import Inference
+from blendz_gmm.inference.settings import InferenceSettings
+from blendz_gmm.pipeline.chunks import Shard, gaps, plan_chunks, rows_in_memory
+from blendz_gmm.pipeline.executors.interface import Executor
+from blendz_gmm.pipeline.executors.local import local_executor
+from blendz_gmm.pipeline.infer_task import InferTask, input_checksum
+from blendz_gmm.pipeline.posterior_summary import (
+    PosteriorSummary,
+    blocks,
+    describe_run,
+    differences,
+    file_results,
+)
+
+#: Sources in a chunk, by the number of constituents: a fraction of a second's work.
+_CHUNK_ROWS = {1: 4096, 2: 512, 3: 64}
+
+
+@dataclass(frozen=True)
+class Execution:
+    """How a run is carried out. None of it changes the results.
+
+    Attributes:
+        progress: Called with the number of rows finished and the total.
+    """
+
+    executor: Executor = field(default_factory=local_executor)
+    chunk_size: int | None = None
+    progress: Callable[[int, int], None] = lambda done, total: None
+
+
+def run_infer(
+    catalogue_paths: Sequence[Path],
+    model_path: Path,
+    output: Path,
+    *,
+    settings: InferenceSettings,
+    reading: CatalogueOptions | None = None,
+    carry: Sequence[str] = (),
+    shard: Shard | None = None,
+    execution: Execution | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    ignore_scale: bool = False,
+) -> PosteriorSummary:
+    """Write the posterior of each source of the catalogue, or of one shard of it."""
+    started, execution = time.monotonic(), execution or Execution()
+    check_ensemble_suffix(output)
+    check_output(output, overwrite=overwrite or resume, inputs=[model_path, *catalogue_paths])
+    model = read_model(model_path)
+    catalogue = open_catalogue(
+        list(catalogue_paths), reading or CatalogueOptions(), model_bands=model.bands, extra_columns=carry
+    )
+    if not ignore_scale:
+        check_scale(catalogue, model)
+    engine = Inference(model, settings)
+    rows = shard.rows(catalogue.n_rows) if shard else range(catalogue.n_rows)
+    image = EnsembleImage(
+        len(rows), _layout(engine, catalogue, carry), {"pdf_name": "interp", "xvals": engine.grid}
+    )
+    provenance = Provenance(
+        FORMAT,
+        _recorded_settings(engine, catalogue, shard, blend_trained=model.n_redshifts > 1),
+        seed=settings.seed,
+        model_id=model.identity,
+        catalogue_id=catalogue.identity,
+        catalogue=catalogue.name,
+    )
+    run = describe_run(provenance, tuple(carry))
+    if resume and not overwrite and output.exists():
+        return _finished_earlier(output, run)
+
+    with contextlib.closing(PartialPosterior(output, image)) as partial:
+        check_output(output, overwrite=overwrite)  # again: another run may have finished it meanwhile
+        task = InferTask(catalogue, engine, rows.start, partial.store)
+        _begin(partial, task, {**run, "file layout": image.offsets}, resume=resume, overwrite=overwrite)
+        reused = _rows_done(partial)
+        workers = _compute(partial, task, execution)
+        results = file_results(
+            lambda name: blocks(partial.read, name, len(rows)),
+            provenance.settings,
+            _band_counts(partial.receipts, model.bands),
+        )
+        attributes = posterior_attributes(
+            engine.constituents, model.bands, model.reference_band, model.flux_unit, carry
+        )
+        partial.publish({**replace(provenance, results=results).to_attributes(), **attributes})
+    return PosteriorSummary(output, len(rows), results, reused, workers, time.monotonic() - started)
+
+
+def _layout(engine: Inference, catalogue: Catalogue, carry: Sequence[str]) -> Layout:
+    layout = {**engine.layout, "ancil/id": ((), catalogue.id_dtype)}
+    for name in carry:
+        if carry.count(name) > 1:
+            raise GmmzError(f"--carry names {name!r} twice.\nName each column once.")
+        if "/" in name or name == ".":
+            raise GmmzError(f"Cannot carry {name!r}: HDF5 reads that name as a path.\nRename or drop it.")
+        if f"ancil/{name}" in layout:
+            raise GmmzError(
+                f"Cannot carry {name!r}: the output has its own column of that name.\nRename or drop it."
+            )
+        dtype = catalogue.extra_dtypes[name]
+        layout[f"ancil/{name}"] = (dtype.shape, dtype.base)
+    return layout
+
+
+def _recorded_settings(
+    engine: Inference, catalogue: Catalogue, shard: Shard | None, *, blend_trained: bool
+) -> dict[str, Any]:
+    settings = {**asdict(engine.settings), "reading": catalogue.reading, "blend_trained": blend_trained}
+    if shard:
+        settings["shard"] = {**asdict(shard), "catalogue_rows": catalogue.n_rows}
+    return settings
+
+
+def _finished_earlier(output: Path, run: dict[str, Any]) -> PosteriorSummary:
+    with PosteriorFile(output) as earlier:
+        if changes := differences(describe_run(earlier.provenance, earlier.carried), run):
+            raise GmmzError(
+                f"{output} is complete, but this run differs from it in: {'; '.join(changes)}.\n"
+                "Add --overwrite to replace it, or choose another output with -o."
+            )
+        return PosteriorSummary(output, earlier.n_rows, earlier.provenance.results, reused=earlier.n_rows)
+
+
+def _begin(
+    partial: PartialPosterior, task: InferTask, run: dict[str, Any], *, resume: bool, overwrite: bool
+) -> None:
+    """Continue the earlier run, start afresh, or refuse to do either."""
+    if partial.earlier_run is not None and resume:
+        changes = _changes(partial, task, run)
+        if not changes:
+            partial.resume()
+            return
+        problem = f"Cannot resume {partial.path}: this run differs from it in: {'; '.join(changes)}."
+        if not overwrite:
+            raise GmmzError(f"{problem}\nRepeat the first command, or add --overwrite to start again.")
+        warnings.warn(f"{problem} Starting again.", GmmzWarning, stacklevel=3)
+    elif partial.earlier_run is not None and not overwrite:
+        raise GmmzError(
+            f"{partial.path} holds the work of an interrupted run.\n"
+            "Add --resume to continue it, or --overwrite to start again."
+        )
+    partial.start(run)
+
+
+def _changes(partial: PartialPosterior, task: InferTask, run: dict[str, Any]) -> list[str]:
+    changes = differences(partial.earlier_run or {}, run)
+    if changes:  # the layout follows from the rest, so it is worth naming only alone
+        return [change for change in changes if not change.startswith("file layout")] or ["file layout"]
+    for receipt in partial.receipts:  # a catalogue's identity samples it; this reads every finished row
+        _, sources = task.read(range(receipt.start, receipt.stop))
+        if input_checksum(sources) != receipt.input_checksum:
+            return [f"catalogue rows {task.first_row + receipt.start} to {task.first_row + receipt.stop - 1}"]
+    return []
+
+
+def _compute(partial: PartialPosterior, task: InferTask, execution: Execution) -> int:
+    """Finish every row. Returns the number of workers that took part."""
+    executor, total, done = execution.executor, partial.image.n_rows, _rows_done(partial)
+    missing = gaps(range(total), [range(receipt.start, receipt.stop) for receipt in partial.receipts])
+    size = _chunk_rows(task, execution.chunk_size)
+    chunks = plan_chunks(missing, size, 1 if execution.chunk_size else executor.workers)
+
+    def finished(receipt: Receipt) -> None:
+        nonlocal done
+        partial.record(receipt)
+        done += receipt.stop - receipt.start
+        execution.progress(done, total)
+
+    if chunks:
+        execution.progress(done, total)
+        try:
+            executor.run(task, chunks, finished)
+        except BaseException:
+            if done:
+                message = (
+                    f"{done:,} of {total:,} sources are saved in {partial.path}. Add --resume to continue."
+                )
+                warnings.warn(message, GmmzWarning, stacklevel=3)
+            raise
+    return min(executor.workers, len(chunks))
+
+
+def _chunk_rows(task: InferTask, asked: int | None) -> int:
+    noise_bytes = 8 * len(task.catalogue.bands) ** 2
+    most = rows_in_memory(row_bytes(task.destination.image.layout) + noise_bytes)
+    if asked is not None:
+        if asked > most:
+            message = f"--chunk-size {asked} would take too much memory; using {most}."
+            warnings.warn(message, GmmzWarning, stacklevel=4)
+        return min(asked, most)
+    settings, usual = task.engine.settings, InferenceSettings()
+    effort = max(1, settings.draws / usual.draws)
+    if settings.constituents > 1:
+        effort *= max(1, settings.search_width / usual.search_width) if settings.search_width else 32
+    return max(1, min(most, int(_CHUNK_ROWS[settings.constituents] / effort)))
+
+
+def _rows_done(partial: PartialPosterior) -> int:
+    return sum(receipt.stop - receipt.start for receipt in partial.receipts)
+
+
+def _band_counts(receipts: list[Receipt], bands: tuple[str, ...]) -> dict[str, dict[str, int]]:
+    return {
+        kind: {
+            band: sum(getattr(receipt, kind)[index] for receipt in receipts)
+            for index, band in enumerate(bands)
+        }
+        for kind in ("unobserved", "undetected")
+    }
