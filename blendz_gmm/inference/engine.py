@@ -1,0 +1,178 @@
+"""From photometry to the columns of a posterior file."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import chdtrc
+
+from blendz_gmm.arrays import Array, FloatArray, IntArray
+from blendz_gmm.errors import GmmzError
+from blendz_gmm.flags import NOT_FITTED, Flag
+from blendz_gmm.inference.clustering import Clustering
+from blendz_gmm.inference.normaliser import ln_normaliser
+from blendz_gmm.inference.posterior import Posteriors, Solver
+from blendz_gmm.inference.prior import Prior
+from blendz_gmm.inference.sampler import beam_capacity, whole_vectors
+from blendz_gmm.inference.settings import InferenceSettings
+from blendz_gmm.inference.summaries import SUMMARIES, summarise
+from blendz_gmm.mixture.compilation import one_compiler_at_a_time
+from blendz_gmm.mixture.kernels.elementary import LN_2PI
+from blendz_gmm.mixture.kernels.grid import Grid
+from blendz_gmm.mixture.kernels.lanes import LANES
+from blendz_gmm.mixture.kernels.streams import start_streams
+from blendz_gmm.mixture.model import Model
+from blendz_gmm.photometry import Photometry
+
+Layout = dict[str, tuple[tuple[int, ...], np.dtype]]
+
+#: The thresholds of POOR_FIT, FEW_SAMPLES and OFF_GRID.
+POOR_FIT_PROBABILITY = 1e-3
+_FEW_SAMPLES = 50
+_OFF_GRID = 0.01
+#: Sources are done in blocks of about this many stored numbers, which bounds the working memory.
+_BLOCK_VALUES = 300_000
+
+
+class Inference:
+    """Posteriors and evidences under one model. It can be pickled and sent to workers."""
+
+    def __init__(self, model: Model, settings: InferenceSettings) -> None:
+        _check_compatible(model, settings)
+        self.settings = settings = replace(
+            settings,
+            z_max=settings.z_max or model.z_max,
+            grid_points=settings.grid_points or model.grid_points,
+            error_floor=model.error_floor if settings.error_floor is None else settings.error_floor,
+        )
+        self.constituents = settings.constituents
+        self.bands = model.bands
+        self.grid: FloatArray = np.linspace(0, settings.z_max or 0, settings.grid_points or 0)
+        self._prior = Prior(model, settings.constituents // model.n_redshifts)
+        beam_capacity(self._prior, settings.search_width)
+        self._clustering = (
+            Clustering(settings.correlation, model.log_redshift) if settings.correlation else None
+        )
+        self._ln_normaliser = ln_normaliser(self._prior, model.selection_flux, self._clustering)
+
+        points = np.arange(whole_vectors(len(self.grid)) + LANES) * self.grid[1]
+        coordinate = np.log(np.maximum(points, 1e-100)) if model.log_redshift else points
+        self._grid = Grid(float(self.grid[1]), len(self.grid), model.log_redshift, coordinate)
+
+    @property
+    def layout(self) -> Layout:
+        """The shape of one source's entry in each array that `run` returns, and its type."""
+        n, kept, bands = self.constituents, self.settings.keep_samples, len(self.bands)
+        has_fluxes = self._prior.parts == n
+        scalars = [*(f"z{name}" for name in SUMMARIES), "chi2", "fit_probability", "effective_samples"]
+        shapes: dict[str, tuple[int, ...]] = {"data/yvals": self.grid.shape}
+        shapes |= {f"ancil/{name}": () for name in scalars}
+        for place in range(1, n + 1) if n > 1 else ():
+            shapes[f"constituents/pdf_{place}"] = self.grid.shape
+            shapes |= {f"ancil/z{place}_{name}": () for name in SUMMARIES}
+            if has_fluxes:
+                shapes[f"ancil/flux_{place}"] = shapes[f"ancil/flux_err_{place}"] = (bands,)
+        if kept:
+            shapes |= {"samples/z": (kept, n), "samples/weight": (kept,)}
+            if has_fluxes:
+                shapes["samples/flux"] = (kept, n, bands)
+        others = {"ancil/flags": "i4", "ancil/ln_evidence": "f8", "ancil/n_bands": "i2"}
+        layout: Layout = {path: ((), np.dtype(kind)) for path, kind in others.items()}
+        return layout | {path: (shape, np.dtype("f4")) for path, shape in shapes.items()}
+
+    def compile(self) -> None:
+        """Compile the kernels, or load them from the cache."""
+        flux = (self._prior.mixture.means[:1, : len(self.bands)] * self._prior.scale).repeat(2, axis=0)
+        flux[1] *= -100  # far outside the bounds, so that it takes every route
+        with one_compiler_at_a_time():
+            self.run(Photometry(self.bands, flux, 0.01 * abs(flux)), np.arange(2))
+
+    def run(self, photometry: Photometry, ids: Array, flags: IntArray | None = None) -> dict[str, Array]:
+        """The arrays of `layout`. A source's result depends only on its photometry, its id and the seed."""
+        if photometry.bands != self.bands:
+            raise GmmzError(f"The photometry has the bands {photometry.bands}; the model needs {self.bands}.")
+        layout = self.layout
+        out = {path: np.empty((len(photometry), *shape), kind) for path, (shape, kind) in layout.items()}
+        n_bands = out["ancil/n_bands"][:] = photometry.observed.sum(axis=1)
+        marks = out["ancil/flags"]
+        marks[:] = 0 if flags is None else flags
+        marks[(n_bands == 0) & (marks & NOT_FITTED == 0)] |= Flag.NO_DATA
+        marks[(n_bands > 0) & (n_bands < len(self.bands))] |= Flag.MISSING_BANDS
+
+        solver = Solver(self._prior, self._grid, self._clustering, self.settings)
+        states = start_streams(np.asarray(ids), self.settings.seed)
+        usable = np.flatnonzero(marks & NOT_FITTED == 0)
+        size = max(1, _BLOCK_VALUES // sum(int(np.prod(shape)) for shape, _ in layout.values()))
+        with np.errstate(all="ignore"):  # sources that overflow end as NaN, and are flagged
+            for rows in (usable[start : start + size] for start in range(0, len(usable), size)):
+                block = photometry[rows].with_error_floor(self.settings.error_floor or 0.0)
+                columns = self._columns(block, solver.solve(self._prior.observe(block), states[rows]))
+                marks[rows] |= columns.pop("ancil/flags")
+                for path, values in columns.items():
+                    out[path][rows] = values
+        unfitted = np.flatnonzero(marks & NOT_FITTED)
+        for values in out.values():
+            if values.dtype.kind == "f":
+                values[unfitted] = np.nan
+        return out
+
+    def _columns(self, photometry: Photometry, result: Posteriors) -> dict[str, Array]:
+        prior, observed = self._prior, photometry.observed
+        ln_units = np.where(observed, np.log(prior.scale) + 0.5 * LN_2PI, 0.0).sum(axis=1)
+        probability = chdtrc(observed.sum(axis=1), result.chi2)
+        columns = {
+            "ancil/ln_evidence": result.ln_integral - ln_units - self._ln_normaliser,
+            "ancil/chi2": result.chi2,
+            "ancil/fit_probability": probability,
+            "ancil/effective_samples": result.effective_samples,
+        }
+        pdfs = result.pdfs[..., : len(self.grid)]
+        columns |= self._described(pdfs[:, 1].sum(axis=1), "data/yvals", "ancil/z")
+        for place in range(self.constituents) if self.constituents > 1 else ():
+            names = (f"constituents/pdf_{place + 1}", f"ancil/z{place + 1}_")
+            columns |= self._described(pdfs[:, 0, place] + pdfs[:, 1, place], *names)
+            if prior.parts == self.constituents:
+                mean, square = result.flux_moments[:, 0, place], result.flux_moments[:, 1, place]
+                columns[f"ancil/flux_{place + 1}"] = mean * prior.scale
+                columns[f"ancil/flux_err_{place + 1}"] = (
+                    np.sqrt(np.maximum(square - mean**2, 0)) * prior.scale
+                )
+        if kept := self.settings.keep_samples:
+            samples = result.redshift_samples
+            columns |= {
+                "samples/z": np.exp(samples) if prior.logarithmic else samples,
+                "samples/weight": np.array(1 / kept),
+            }
+            if prior.parts == self.constituents:
+                columns["samples/flux"] = result.flux_samples * prior.scale
+
+        columns["ancil/flags"] = (
+            Flag.BOUNDS_FALLBACK.value * result.fell_back
+            | Flag.FEW_SAMPLES.value * (result.effective_samples < _FEW_SAMPLES)
+            | Flag.POOR_FIT.value * (probability < POOR_FIT_PROBABILITY)
+            | Flag.OFF_GRID.value * (result.beyond_grid > _OFF_GRID)
+            | Flag.FAILED.value * ~np.isfinite(columns["ancil/ln_evidence"])
+        ).astype(np.int32)
+        return columns
+
+    def _described(self, density: FloatArray, path: str, prefix: str) -> dict[str, Array]:
+        """A normalised p(z) and its summaries. One that is wholly above the grid piles up at its end."""
+        if self._prior.logarithmic:
+            density[:, 1:] /= self.grid[1:]
+        area = density.sum(axis=1) - 0.5 * (density[:, 0] + density[:, -1])
+        density[area == 0, -1] = 2.0
+        density *= (1 / (np.where(area == 0, 1.0, area) * self.grid[1]))[:, None]
+        return {path: density} | {
+            prefix + name: values for name, values in summarise(self.grid, density).items()
+        }
+
+
+def _check_compatible(model: Model, settings: InferenceSettings) -> None:
+    if model.n_redshifts > 1 and settings.constituents != model.n_redshifts:
+        raise GmmzError(
+            "The model was trained on blends of two galaxies, and describes nothing else.\n"
+            "Use it with --blended, or give a model trained on single galaxies."
+        )
+    if model.n_redshifts > 1 and settings.correlation:
+        raise GmmzError("A model trained on blends has learnt their clustering.\nLeave out --correlation.")

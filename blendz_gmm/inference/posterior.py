@@ -1,0 +1,187 @@
+"""The bounded posterior and its integral, by the cheapest route that is accurate for each source.
+
+1. A single galaxy is done analytically, unless several bounds matter at once.
+2. Otherwise draws outside the bounds are rejected.
+3. If few are left, there are more draws.
+4. If almost none are left, they are drawn inside the bounds and weighted.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+
+import numpy as np
+
+from blendz_gmm.arrays import Array, BoolArray, IntArray
+from blendz_gmm.inference.clustering import Clustering
+from blendz_gmm.inference.prior import Prior, subset
+from blendz_gmm.inference.sampler import Sampler, whole_vectors
+from blendz_gmm.inference.settings import InferenceSettings
+from blendz_gmm.inference.truncated import draw_truncated
+from blendz_gmm.mixture.kernels import condition as analytic
+from blendz_gmm.mixture.kernels.draw import Draws
+from blendz_gmm.mixture.kernels.factor import aligned_zeros
+from blendz_gmm.mixture.kernels.grid import Grid
+from blendz_gmm.mixture.kernels.scoring import Observations
+from blendz_gmm.mixture.kernels.streams import scramble
+from blendz_gmm.mixture.kernels.tally import tally
+
+#: The analytic result stands if these hold, with doubt and skew as parts of the mass inside the bounds.
+_LEAST_INSIDE, _MOST_DOUBT, _MOST_SKEW = 0.1, 0.03, 0.1
+#: Each round of rejection: its multiple of `draws`, and the acceptance with which it stands.
+_ROUNDS = ((1, 0.3), (6, 0.02))
+#: How many tuples the truncated sampler considers.
+_CANDIDATES = 256
+#: Smoothing kernels are at most this many grid steps wide, so that each is two vectors of points.
+_WIDEST = 4.0
+#: Batches hold about this many numbers, which keeps their draws in the processor's cache.
+_BATCH_VALUES = 400_000
+
+
+class Posteriors:
+    """Results for some sources, in the prior's units; the densities are not normalised."""
+
+    def __init__(self, count: int, prior: Prior, grid: Grid, kept: int) -> None:
+        #: ln of the integral of prior times likelihood inside the bounds, without factors of 2 pi.
+        self.ln_integral = np.full(count, np.nan)
+        self.chi2 = np.full(count, np.nan)
+        self.effective_samples = np.full(count, np.inf)
+        self.fell_back = np.zeros(count, bool)
+        self.beyond_grid = np.zeros(count)
+        #: By [source, is it the brightest, place in redshift, grid point].
+        self.pdfs = aligned_zeros(count, 2, prior.redshifts, len(grid.coordinate))
+        #: By [source, power - 1, place in redshift, band].
+        self.flux_moments = np.zeros((count, 2, prior.parts, prior.bands))
+        self.redshift_samples = np.zeros((count, kept, prior.redshifts))
+        self.flux_samples = np.zeros((count, kept, prior.parts, prior.bands))
+
+
+class Solver:
+    """Not to be shared between threads."""
+
+    def __init__(
+        self, prior: Prior, grid: Grid, clustering: Clustering | None, settings: InferenceSettings
+    ) -> None:
+        self._prior, self._grid, self._clustering = prior, grid, clustering
+        self._kept = settings.keep_samples
+        self._draws = whole_vectors(max(settings.draws, 2 * self._kept))
+        most_draws = max(self._draws * _ROUNDS[-1][0], _CANDIDATES)
+        widest = np.inf if clustering else _WIDEST * grid.step
+        self._sampler = Sampler(prior, settings.search_width, most_draws, widest)
+        self._redshift_tiles = prior.redshift_tiles() if prior.redshifts == 1 else None
+
+    def solve(self, sources: Observations, states: Array) -> Posteriors:
+        """The posterior of each source; `states` holds their random streams."""
+        result = Posteriors(len(states), self._prior, self._grid, self._kept)
+        pending = np.arange(len(states))
+        if self._redshift_tiles is not None:
+            pending = pending[~self._condition(sources, states, result)]
+        for multiple, least_acceptance in _ROUNDS:
+            pending = self._reject(sources, states, pending, multiple * self._draws, least_acceptance, result)
+        for row in pending:
+            with contextlib.suppress(np.linalg.LinAlgError):  # the source keeps its NaN
+                self._truncate(subset(sources, slice(row, row + 1)), states[row : row + 1], row, result)
+        return result
+
+    def _condition(self, sources: Observations, states: Array, result: Posteriors) -> BoolArray:
+        """Fill in the sources that need no draws, and say which those are."""
+        totals, pdfs = np.zeros((len(states), 6)), aligned_zeros(len(states), len(self._grid.coordinate))
+        sampler = self._sampler
+        analytic.condition(
+            sampler.tree, self._redshift_tiles, sources, self._grid, sampler.beam, pdfs, totals
+        )
+        inside = totals[:, analytic.INSIDE]
+        done = (
+            (inside > _LEAST_INSIDE)
+            & (totals[:, analytic.DOUBT] < _MOST_DOUBT * inside)
+            & (totals[:, analytic.SKEW] < _MOST_SKEW * inside)
+        )
+        result.ln_integral[done] = (totals[:, analytic.LN_SUM] + np.log(inside))[done]
+        result.chi2[done] = totals[done, analytic.CHI2]
+        result.beyond_grid[done] = (totals[:, analytic.BEYOND] / inside)[done]
+        result.pdfs[done, 1, 0] = pdfs[done]
+        if self._kept:
+            multiples = np.ceil(1.25 / inside)
+            for multiple in np.unique(multiples[done]):
+                count = min(whole_vectors(int(multiple * self._kept) + 128), _ROUNDS[-1][0] * self._draws)
+                for rows in self._batches(np.flatnonzero(done & (multiples == multiple)), count):
+                    batch, streams = subset(sources, rows), states[rows]
+                    draws = sampler.draw(batch, streams, sampler.search(batch, streams, count).tuples)
+                    self._keep(draws, streams, rows, result)
+        return done
+
+    def _reject(
+        self,
+        sources: Observations,
+        states: Array,
+        pending: IntArray,
+        count: int,
+        least: float,
+        result: Posteriors,
+    ) -> IntArray:
+        """Fill in the sources for which rejection works, and return the others."""
+        failed = [pending[:0]]
+        for rows in self._batches(pending, count):
+            batch, streams = subset(sources, rows), states[rows]
+            found = self._sampler.search(batch, streams, count)
+            draws = self._sampler.draw(batch, streams, found.tuples)
+            states[rows] = streams
+            scarce = draws.weight.mean(axis=1) < least
+            draws.weight[scarce | np.isnan(found.ln_sum)] = 0
+            self._record(draws, found.ln_sum, streams, rows, result)
+            result.chi2[rows] = found.chi2
+            failed.append(rows[scarce & np.isfinite(found.ln_sum)])
+        return np.concatenate(failed)
+
+    def _truncate(self, source: Observations, state: Array, row: int, result: Posteriors) -> None:
+        found = self._sampler.search(source, state, _CANDIDATES, distinct=True)
+        real = found.ln_weights[0] > found.ln_sum[0] - 1e3
+        rng = np.random.default_rng(state)
+        draws, ln_factor = draw_truncated(
+            self._prior, source, found.tuples[0, real], found.ln_weights[0, real], self._draws, rng
+        )
+        self._record(draws, np.array([ln_factor]), state, np.array([row]), result)
+        # Being pushed inside the bounds costs likelihood, which counts against the fit.
+        result.chi2[row] = found.chi2[0] + 2 * max(found.ln_sum[0] - result.ln_integral[row], 0.0)
+        result.fell_back[row] = True
+
+    def _record(
+        self, draws: Draws, ln_factor: Array, streams: Array, rows: IntArray, result: Posteriors
+    ) -> None:
+        """Store what follows from `draws`, whose mean weight times e^ln_factor is the integral."""
+        count = draws.weight.shape[1]
+        if self._clustering:
+            draws = self._clustering.add_close_pairs(draws)
+        pdfs = aligned_zeros(len(rows), *result.pdfs.shape[1:])
+        beyond, moments = np.zeros(len(rows)), np.zeros((len(rows), *result.flux_moments.shape[1:]))
+        tally(
+            draws, self._prior.reference, self._grid, np.empty(draws.weight.shape[1]), pdfs, beyond, moments
+        )
+        mass = draws.weight.sum(axis=1)
+        result.ln_integral[rows] = ln_factor + np.log(mass / count)
+        result.effective_samples[rows] = mass**2 / np.square(draws.weight).sum(axis=1)
+        result.pdfs[rows] = pdfs
+        result.beyond_grid[rows] = beyond / mass
+        result.flux_moments[rows] = moments / mass[:, None, None, None]
+        if self._kept:
+            self._keep(draws, streams, rows, result)
+
+    def _keep(self, draws: Draws, streams: Array, rows: IntArray, result: Posteriors) -> None:
+        """Resample to equal weights, in random order, with each sample's constituents sorted."""
+        bits = scramble(streams[:, None] + np.arange(1, self._kept + 2, dtype=np.uint64))
+        levels = (np.argsort(bits[:, 1:], axis=1) + (bits[:, :1] >> np.uint64(11)) * 2.0**-53) / self._kept
+        cumulative = np.cumsum(draws.weight, axis=1)
+        picks = np.array(
+            [sums.searchsorted(level * sums[-1]) for sums, level in zip(cumulative, levels, strict=True)]
+        )
+        picks, source = np.minimum(picks, cumulative.shape[1] - 1), np.arange(len(rows))[:, None]
+        redshift = draws.redshift[source, :, picks]
+        order = np.argsort(redshift, axis=2)
+        result.redshift_samples[rows] = np.take_along_axis(redshift, order, axis=2)
+        if self._prior.parts == self._prior.redshifts:
+            result.flux_samples[rows] = draws.flux[source[:, :, None], order, :, picks[:, :, None]]
+
+    def _batches(self, rows: IntArray, count: int) -> Iterator[IntArray]:
+        size = max(1, _BATCH_VALUES // (count * self._prior.redshifts * (self._prior.bands + 4)))
+        return (rows[start : start + size] for start in range(0, len(rows), size))

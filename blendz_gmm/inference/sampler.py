@@ -1,0 +1,121 @@
+"""Searching the components and drawing from them: the kernels' scratch space and calls."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from blendz_gmm.arrays import Array, FloatArray, IntArray
+from blendz_gmm.errors import GmmzError
+from blendz_gmm.inference.prior import Prior
+from blendz_gmm.mixture.kernels.draw import Draws, Scratch, draw
+from blendz_gmm.mixture.kernels.factor import aligned, aligned_zeros
+from blendz_gmm.mixture.kernels.lanes import LANES
+from blendz_gmm.mixture.kernels.packing import from_rows
+from blendz_gmm.mixture.kernels.scoring import Observations
+from blendz_gmm.mixture.kernels.search import Beam, search
+from blendz_gmm.mixture.kernels.streams import normal_table
+
+_MOST_TILES = 20_000_000
+
+
+class Found(NamedTuple):
+    """The outputs of `kernels.search.search`."""
+
+    tuples: IntArray
+    ln_weights: FloatArray
+    ln_sum: FloatArray
+    chi2: FloatArray
+
+
+def whole_vectors(count: int) -> int:
+    """`count` rounded up to a multiple of the number of lanes."""
+    return -(-count // LANES) * LANES
+
+
+def beam_capacity(prior: Prior, width: int) -> int:
+    """The most tiles that one step of the search can list."""
+    tree = prior.tree
+    first = math.comb(tree.n_groups + prior.parts - 2, prior.parts - 1) * len(tree.tile_reach)
+    if not len(tree.members):
+        return first
+    if width:
+        return max(first, (width + 2) * int(np.diff(tree.members).max()))
+    exhaustive = len(prior.mixture) ** (prior.parts - 1) * len(tree.tiles)
+    if exhaustive > _MOST_TILES:
+        raise GmmzError(
+            f"A model of {len(prior.mixture):,} components is too large for an exhaustive sum over "
+            f"{prior.parts} constituents.\nGive --search-width a large number instead of 0."
+        )
+    return max(first, exhaustive)
+
+
+class Sampler:
+    """Not to be shared between threads."""
+
+    def __init__(self, prior: Prior, width: int, most_draws: int, widest: float) -> None:
+        self.prior, self._width, self._widest = prior, width, widest
+        self.tree = prior.tree._replace(tiles=aligned(prior.tree.tiles))
+        capacity = beam_capacity(prior, width)
+        survivors = max(most_draws, width + 2 if width else capacity)
+        bands = prior.bands
+        self.beam = Beam(
+            nodes=np.zeros((capacity, prior.parts), np.intp),
+            ln_weight=aligned_zeros(capacity, LANES),
+            chi2=aligned_zeros(capacity, LANES),
+            share=aligned_zeros(capacity, LANES),
+            ln_carried=aligned_zeros(capacity, LANES),
+            survivors=np.zeros((survivors, prior.parts), np.intp),
+            ln_survivor=np.zeros(survivors),
+            base=np.zeros(self.tree.rows.shape[1]),
+            work=aligned_zeros((2 * bands + 2) * bands, LANES),
+        )
+        self._scratch = Scratch(
+            factors=aligned_zeros(prior.parts, prior.factors.shape[1], LANES),
+            normals=aligned_zeros(prior.parts, prior.nodes.dimensions, LANES),
+            work=self.beam.work,
+            noise=aligned_zeros(bands, LANES),
+            offsets=np.zeros(LANES, np.int32),
+        )
+        self._buffer = aligned_zeros(0)
+
+    def search(self, sources: Observations, states: Array, count: int, *, distinct: bool = False) -> Found:
+        """`count` tuples for each source. `states` moves on."""
+        size = len(states)
+        tuples = np.empty((size, count, self.prior.parts), np.int32)
+        found = Found(tuples, np.empty((size, count)), np.empty(size), np.empty(size))
+        search(self.tree, sources, states, self._width, distinct, self.beam, *found)
+        return found
+
+    def draw(self, sources: Observations, states: Array, tuples: IntArray) -> Draws:
+        """A draw from each tuple. The next call overwrites the result."""
+        prior = self.prior
+        size, count, _ = tuples.shape
+        shapes = [
+            (size, count),
+            *[(size, prior.redshifts, count)] * 3,
+            (size, prior.parts, prior.bands, count),
+        ]
+        stops = np.cumsum([math.prod(shape) for shape in shapes])
+        if len(self._buffer) < stops[-1]:
+            self._buffer = aligned_zeros(stops[-1])
+        pieces = np.split(self._buffer, stops)[:-1]
+        draws = Draws(*(piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)))
+        noise = _noise_factors(from_rows(sources.rows, prior.bands)[2])
+        arguments = (normal_table(), prior.logarithmic, self._widest, self._scratch)
+        draw(prior.factors, tuples, sources, noise, states, *arguments, draws)
+        return draws
+
+
+def _noise_factors(noise: FloatArray) -> FloatArray:
+    """Lower Cholesky factors that allow exact, unobserved and fully correlated bands."""
+    factors = np.zeros_like(noise)
+    if np.count_nonzero(noise) == np.count_nonzero(np.einsum("sii->si", noise)):
+        return np.sqrt(noise, out=factors)
+    for j in range(noise.shape[1]):
+        column = noise[:, j:, j] - np.einsum("sik,sk->si", factors[:, j:], factors[:, j])
+        usable = column[:, :1] > 1e-12 * noise[:, j, j, None]
+        factors[:, j:, j] = np.where(usable, column / np.sqrt(np.where(usable, column[:, :1], 1.0)), 0.0)
+    return factors

@@ -1,0 +1,60 @@
+"""What can be chosen about inference."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from blendz_gmm import limits
+from blendz_gmm.errors import GmmzError
+from blendz_gmm.limits import require_range
+
+
+@dataclass(frozen=True, kw_only=True)
+class Correlation:
+    """The two-point correlation function (r / r0)^-gamma, flat inside `r_min` and 0 beyond `r_max`.
+
+    Lengths are comoving, in Mpc. `cosmology` names one of astropy's built-in cosmologies.
+    """
+
+    r0: float = 5.0
+    gamma: float = 1.77
+    r_min: float = 0.1
+    r_max: float = 200.0
+    cosmology: str = "Planck18"
+
+    def __post_init__(self) -> None:
+        require_range("--r0", self.r0, 1e-3, 1e4)
+        require_range("--gamma", self.gamma, 0, 5)
+        require_range("--r-min", self.r_min, 1e-4, 1e4)
+        require_range("--r-max", self.r_max, self.r_min, 1e5)
+
+
+@dataclass(frozen=True, kw_only=True)
+class InferenceSettings:
+    """Where a setting is None, the model supplies it."""
+
+    constituents: int = 1
+    draws: int = 1000
+    keep_samples: int = 100
+    seed: int = 0
+    z_max: float | None = None
+    grid_points: int | None = None
+    error_floor: float | None = None
+    #: How many tuples survive each step of the search over components; 0 sums over all of them.
+    search_width: int = 512
+    correlation: Correlation | None = None
+
+    def __post_init__(self) -> None:
+        require_range("--constituents", self.constituents, 1, limits.MAX_CONSTITUENTS)
+        require_range("--draws", self.draws, 16, limits.MAX_DRAWS)
+        require_range("--keep-samples", self.keep_samples, 0, limits.MAX_KEPT_SAMPLES)
+        require_range("--seed", self.seed, 0, limits.MAX_SEED)
+        require_range("--z-max", self.z_max, 1e-3, limits.MAX_REDSHIFT)
+        require_range("--grid-points", self.grid_points, 11, limits.MAX_GRID_POINTS)
+        require_range("--error-floor", self.error_floor, 0, 1)
+        require_range("--search-width", self.search_width, 0, limits.MAX_SEARCH_WIDTH)
+        if self.correlation and self.constituents != 2:
+            raise GmmzError(
+                "The correlation function applies only to blends of two galaxies.\n"
+                "Use --blended, or leave out --correlation."
+            )

@@ -1,0 +1,143 @@
+"""Extreme deconvolution (Bovy, Hogg and Roweis 2011): a mixture fitted to data with known noise."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from blendz_gmm.arrays import BoolArray, FloatArray, IntArray
+from blendz_gmm.mixture.gaussians import Mixture
+from blendz_gmm.mixture.kernels.elementary import LN_2PI
+from blendz_gmm.mixture.kernels.em import expectation
+from blendz_gmm.mixture.kernels.factor import aligned_zeros
+from blendz_gmm.mixture.kernels.lanes import LANES
+from blendz_gmm.mixture.kernels.packing import as_rows, as_tiles, from_rows, padded
+
+#: The variance given to an unobserved value of order 1. It marginalises to 1 part in 1e12.
+_UNOBSERVED_VARIANCE = 1e14
+#: Every this many steps, all components are tried again on all galaxies.
+_REFRESH_STEPS = 10
+#: A component that explains fewer galaxies than this is empty.
+_EMPTY = 0.5
+
+
+class NoisyData:
+    """Values of order 1 (NaN where unobserved) with noise covariances, tiled for the kernel.
+
+    Galaxies that are close in `features` share a tile, which only makes the fit faster.
+    """
+
+    def __init__(
+        self, values: FloatArray, noise: FloatArray, weights: FloatArray, features: FloatArray
+    ) -> None:
+        self.size = values.shape[1]
+        self.count = len(values)
+        self.order: IntArray = KDTree(features, leafsize=LANES).indices
+        missing = ~np.isfinite(values)
+        noise = np.where(missing[:, :, None] | missing[:, None, :], 0.0, noise)
+        noise += missing[:, :, None] * np.eye(self.size) * _UNOBSERVED_VARIANCE
+        self.weights = weights / weights.mean()
+        rows = as_rows(self.weights, np.where(missing, 0.0, values), noise)
+        self.tiles = as_tiles(padded(rows[self.order], 0.0))
+        self._constant = 0.5 * np.where(missing, np.log(_UNOBSERVED_VARIANCE), -LN_2PI).sum(axis=1)
+
+    def expect(self, mixture: Mixture, active: BoolArray | None = None) -> tuple[FloatArray, FloatArray]:
+        """Each galaxy's ln likelihood, and each component's sums for `maximise`."""
+        if active is None:
+            active = np.ones((len(self.tiles), len(mixture)), bool)
+        components = as_rows(np.log(mixture.weights), mixture.means, mixture.covariances)
+        work = aligned_zeros(len(mixture), (self.size + 1) * self.size, LANES)
+        scores = aligned_zeros(len(mixture), LANES)
+        tiled = aligned_zeros(len(self.tiles), LANES)
+        sums = aligned_zeros(*components.shape, LANES)
+        expectation(self.tiles, components, self.size, active, work, scores, tiled, sums)
+        ln_likelihood = self._constant.copy()
+        ln_likelihood[self.order] += tiled.ravel()[: self.count]
+        return ln_likelihood, sums.sum(axis=2)
+
+
+@dataclass(frozen=True)
+class Regulariser:
+    """What keeps covariances from collapsing.
+
+    `floor` is added to every variance. Each component is also fitted as if it had `pseudocount`
+    more galaxies, scattered with `spread` times the covariance of a typical component.
+    """
+
+    floor: float = 1e-6
+    pseudocount: float = 0.0
+    spread: float = 1.0
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A mixture, with the mean ln likelihood before each step that led to it."""
+
+    mixture: Mixture
+    history: list[float]
+    converged: bool
+    reseeded: int
+
+
+def maximise(mixture: Mixture, sums: FloatArray, regulariser: Regulariser) -> Mixture:
+    """The maximisation step. The weights it returns are numbers of galaxies.
+
+    With u = S^-1 (x - mean), a galaxy's true value has mean `mean + V u` and covariance
+    `V - V S^-1 V`, so only the averages of u and of u u^T - S^-1 are needed.
+    """
+    counts, first, second = from_rows(sums, mixture.dimensions)
+    divisor = np.maximum(counts, 1e-10)
+    first, second = first / divisor[:, None], second / divisor[:, None, None]
+    old = mixture.covariances
+    means = mixture.means + np.einsum("kij,kj->ki", old, first)
+    covariances = old + old @ (second - first[:, :, None] * first[:, None, :]) @ old
+    covariances = 0.5 * (covariances + covariances.transpose(0, 2, 1))
+    if regulariser.pseudocount:
+        typical = regulariser.spread * np.average(covariances, axis=0, weights=counts)
+        share = (regulariser.pseudocount / (counts + regulariser.pseudocount))[:, None, None]
+        covariances += share * (typical - covariances)
+    if regulariser.floor:
+        variances, axes = np.linalg.eigh(covariances)
+        covariances = (axes * np.maximum(variances, regulariser.floor)[:, None, :]) @ axes.transpose(0, 2, 1)
+    return Mixture(counts, means, covariances)
+
+
+def reseed_empty(counted: Mixture) -> int:
+    """Replace each empty component by half of the heaviest one, in place; return how many."""
+    empty = np.flatnonzero(~(counted.weights >= _EMPTY))
+    for component in empty:
+        heaviest = np.nanargmax(counted.weights)
+        variances, axes = np.linalg.eigh(counted.covariances[heaviest])
+        step = 0.5 * np.sqrt(max(variances[-1], 0.0)) * axes[:, -1]
+        counted.means[component] = counted.means[heaviest] + step
+        counted.means[heaviest] -= step
+        counted.covariances[[component, heaviest]] = counted.covariances[heaviest] - np.outer(step, step)
+        counted.weights[[component, heaviest]] = counted.weights[heaviest] / 2
+    return len(empty)
+
+
+def deconvolve(
+    data: NoisyData, start: Mixture, regulariser: Regulariser, *, max_steps: int, tolerance: float
+) -> Fit:
+    """Iterate until the mean ln likelihood gains less than `tolerance` a step."""
+    mixture, reseeded = start, 0
+    history: list[float] = []
+    active = np.ones((len(data.tiles), len(start)), bool)
+    for step in range(max_steps):
+        if step % _REFRESH_STEPS == 0 or step < 3:
+            active[:] = True
+        ln_likelihood, sums = data.expect(mixture, active)
+        history.append(float(np.mean(data.weights * ln_likelihood)))
+        counted = maximise(mixture, sums, regulariser)
+        if emptied := reseed_empty(counted):
+            reseeded += emptied
+            active[:] = True
+        mixture = counted.normalised()
+        if (
+            step >= _REFRESH_STEPS
+            and abs(history[-1] - history[-1 - _REFRESH_STEPS]) < tolerance * _REFRESH_STEPS
+        ):
+            return Fit(mixture, history, True, reseeded)
+    return Fit(mixture, history, False, reseeded)
