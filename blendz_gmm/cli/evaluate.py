@@ -1,0 +1,74 @@
+"""`gmmz evaluate`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import click
+
+from blendz_gmm.catalogue.options import CatalogueOptions
+from blendz_gmm.cli.catalogue_options import catalogue_options
+from blendz_gmm.cli.options import Command, output_option, overwrite_option, quiet_option, say
+from blendz_gmm.cli.truth_options import estimate_option, singles_evidence_option, truth_option
+from blendz_gmm.cli.unused import refuse_typed
+
+
+@click.command(cls=Command)
+@click.argument("posterior", type=click.Path(path_type=Path))
+@truth_option
+@estimate_option
+@click.option(
+    "--evidence",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="Also score this table's blend detection.",
+)
+@singles_evidence_option
+@click.option(
+    "--densityratio",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="Also score against the threshold on this table's ratios.",
+)
+@output_option(None)
+@overwrite_option
+@quiet_option
+@catalogue_options
+def command(
+    posterior: Path,
+    truth: tuple[Path, ...],
+    estimate: str,
+    evidence: Path | None,
+    singles_evidence: Path | None,
+    densityratio: Path | None,
+    output: Path | None,
+    overwrite: bool,
+    quiet: bool,
+    reading: CatalogueOptions,
+) -> None:
+    """Score a posterior file against true redshifts.
+
+    \b
+    Examples:
+      gmmz evaluate single.hdf5 --truth survey.fits
+      gmmz evaluate blended.hdf5 --truth survey.fits --evidence evidence.fits -o scores.ecsv
+    """
+    if not truth:
+        raise click.UsageError("Give the catalogue of true redshifts with --truth.")
+    if not evidence:
+        refuse_typed(["singles_evidence"], "without --evidence")
+
+    from blendz_gmm.pipeline.evaluate import run_evaluate
+
+    summary = run_evaluate(
+        posterior,
+        truth,
+        reading,
+        estimate=estimate,
+        evidence=evidence,
+        singles_evidence=singles_evidence,
+        density_ratio=densityratio,
+        output=output,
+        overwrite=overwrite,
+    )
+    say("\n\n".join(map(str, summary.tables)) + (f"\n\nWrote {output}." if output else ""), quiet)

@@ -1,0 +1,73 @@
+"""`gmmz plot`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from blendz_gmm.catalogue.options import CatalogueOptions
+from blendz_gmm.cli.catalogue_options import catalogue_options
+from blendz_gmm.cli.options import Command, output_option, overwrite_option, quiet_option, say
+from blendz_gmm.cli.truth_options import (
+    estimate_option,
+    results_argument,
+    singles_evidence_option,
+    train_option,
+    truth_option,
+)
+from blendz_gmm.cli.unused import READING_OPTIONS, refuse_typed
+from blendz_gmm.diagnostics.figure_kinds import FIGURE_KINDS
+
+_KINDS = "\n".join(f"  {name:<12} {kind.caption}" for name, kind in FIGURE_KINDS.items())
+_HELP = f"""Draw one figure, to KIND.png unless -o names another PNG or PDF file.
+
+It is drawn from the result FILES named, or from those in FOLDER (this one, by default).
+
+\b
+KIND is one of:
+{_KINDS}
+
+\b
+Examples:
+  gmmz plot redshifts blended.hdf5 --truth survey.fits
+  gmmz plot joint blended.hdf5 --id 17 -o source-17.pdf
+"""
+
+
+@click.command(cls=Command, help=_HELP)
+@click.argument("kind", type=click.Choice(list(FIGURE_KINDS)), metavar="KIND")
+@results_argument
+@truth_option
+@train_option
+@click.option(
+    "--id", "ids", multiple=True, metavar="ID", help="The source to draw. Repeat it for more panels of pdf."
+)
+@estimate_option
+@singles_evidence_option
+@output_option(None)
+@overwrite_option
+@quiet_option
+@catalogue_options
+def command(
+    kind: str,
+    results: tuple[Path, ...],
+    output: Path | None,
+    overwrite: bool,
+    quiet: bool,
+    reading: CatalogueOptions,
+    **given: Any,
+) -> None:
+    options = {name: value for name, value in given.items() if name in FIGURE_KINDS[kind].options}
+    refuse_typed(given.keys() - options.keys(), f"on the {kind} figure")
+    if not (options.get("truth") or options.get("train")):
+        refuse_typed(READING_OPTIONS, "without a catalogue to read")
+
+    from blendz_gmm.pipeline.plot import run_plot
+    from blendz_gmm.pipeline.study import Study
+
+    output = output or Path(f"{kind}.png")
+    ids = options.pop("ids", ())
+    run_plot(kind, Study(results, reading, **options), output, ids=ids, overwrite=overwrite)
+    say(f"Wrote {output}.", quiet)

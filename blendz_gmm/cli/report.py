@@ -1,0 +1,61 @@
+"""`gmmz report`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from blendz_gmm.catalogue.options import CatalogueOptions
+from blendz_gmm.cli.catalogue_options import catalogue_options
+from blendz_gmm.cli.options import Command, output_option, overwrite_option, quiet_option, say
+from blendz_gmm.cli.truth_options import (
+    estimate_option,
+    results_argument,
+    singles_evidence_option,
+    train_option,
+    truth_option,
+)
+from blendz_gmm.cli.unused import READING_OPTIONS, refuse_typed
+
+
+@click.command(cls=Command)
+@results_argument
+@truth_option
+@train_option
+@estimate_option
+@singles_evidence_option
+@output_option("report.html")
+@overwrite_option
+@quiet_option
+@catalogue_options
+def command(
+    results: tuple[Path, ...],
+    output: Path,
+    overwrite: bool,
+    quiet: bool,
+    reading: CatalogueOptions,
+    **options: Any,
+) -> None:
+    """Turn a reduction into one self-contained web page.
+
+    It covers the result FILES named, or those in FOLDER (this one, by default). With true
+    redshifts it adds the scores.
+
+    \b
+    Examples:
+      gmmz report
+      gmmz report . --truth survey.fits --train train.fits -o report.html
+    """
+    if not (options["truth"] or options["train"]):
+        refuse_typed(READING_OPTIONS, "without a catalogue to read")
+
+    from blendz_gmm.pipeline.report import run_report
+    from blendz_gmm.pipeline.study import Study
+
+    summary = run_report(lambda: Study(results, reading, **options), output, overwrite=overwrite)
+    say(
+        f"Wrote {output}: {summary.files} files, {summary.figures} figures, {summary.warnings} warnings.",
+        quiet,
+    )

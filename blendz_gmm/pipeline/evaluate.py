@@ -1,0 +1,95 @@
+"""Scoring a posterior file against true redshifts."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from blendz_gmm.artifacts.atomic import check_output
+from blendz_gmm.artifacts.tables import check_table_suffix, write_table
+from blendz_gmm.catalogue.options import CatalogueOptions
+from blendz_gmm.diagnostics.tallies import RATIO_THRESHOLDS, DetectionTally
+from blendz_gmm.diagnostics.text_tables import TextTable, detection_table, redshift_table, threshold_table
+from blendz_gmm.pipeline.derived import derived_provenance
+from blendz_gmm.pipeline.reduction import DENSITY_RATIO, EVIDENCE, PDF_FORMATS, ResultFile
+from blendz_gmm.pipeline.scoring import Evaluation, score_evidence, score_posterior
+from blendz_gmm.pipeline.truth import Truth
+
+FORMAT = "gmmz-scores"
+
+
+@dataclass(frozen=True)
+class EvaluationSummary:
+    """The rows of the scores table, as (sample, score, threshold, value), and the same laid out to read."""
+
+    rows: list[tuple[str, str, float, float]]
+    tables: list[TextTable]
+
+
+def run_evaluate(
+    posterior: Path,
+    truth: Sequence[Path],
+    reading: CatalogueOptions,
+    *,
+    estimate: str = "mean",
+    evidence: Path | None = None,
+    singles_evidence: Path | None = None,
+    density_ratio: Path | None = None,
+    output: Path | None = None,
+    overwrite: bool = False,
+) -> EvaluationSummary:
+    """Score `posterior`, and write the scores to `output` if it is given."""
+    if output:
+        check_table_suffix(output)
+        inputs = [path for path in (posterior, *truth, evidence, singles_evidence, density_ratio) if path]
+        check_output(output, overwrite=overwrite, inputs=inputs)
+    file = ResultFile.named_by_user(posterior, *PDF_FORMATS)
+    ratios = ResultFile.named_by_user(density_ratio, DENSITY_RATIO) if density_ratio else None
+    known = Truth(truth, reading)
+    detection = _detection(file, known, evidence, singles_evidence) if evidence else None
+    evaluation = score_posterior(file, known, estimate, ratios)
+    if not evaluation.samples:
+        raise known.nothing_to_score(file)
+    rows, tables = list(_rows(evaluation, detection)), evaluation_tables(evaluation, estimate)
+    if evidence and detection:
+        tables.append(detection_table(evidence.name, detection))
+    if output:
+        settings = {"estimate": estimate, "truth": known.catalogue.name, "truth_id": known.catalogue.identity}
+        provenance = derived_provenance(file.provenance, FORMAT, settings, {})
+        columns = zip(("sample", "score", "threshold", "value"), zip(*rows, strict=True), strict=True)
+        write_table(output, dict(columns), provenance)
+    return EvaluationSummary(rows, tables)
+
+
+def evaluation_tables(evaluation: Evaluation, estimate: str) -> list[TextTable]:
+    """The redshift scores and, where there is a density-ratio table, the scores against its threshold."""
+    name = evaluation.file.path.name
+    tables = [redshift_table(f"{name}, with z{estimate} as the estimate", evaluation.samples)]
+    if evaluation.thresholds:
+        tables.append(threshold_table(name, evaluation.thresholds))
+    return tables
+
+
+def _detection(posterior: ResultFile, truth: Truth, evidence: Path, singles: Path | None) -> DetectionTally:
+    file = ResultFile.named_by_user(evidence, EVIDENCE)
+    if not posterior.same_catalogue(file):
+        posterior.check_same_run(file)
+    tally = score_evidence(file, truth, ResultFile.named_by_user(singles, EVIDENCE) if singles else None)
+    truth.check_has_both(tally)
+    return tally
+
+
+def _rows(
+    evaluation: Evaluation, detection: DetectionTally | None
+) -> Iterator[tuple[str, str, float, float]]:
+    scored = {name: tally.scores() for name, tally in evaluation.samples.items()}
+    if detection:
+        scored["detection"] = detection.scores()
+    for sample, scores in scored.items():
+        yield from ((sample, score, np.nan, float(value)) for score, value in scores.items())
+    for score, values in evaluation.thresholds.scores().items() if evaluation.thresholds else ():
+        for threshold, value in zip(RATIO_THRESHOLDS, values, strict=True):
+            yield "densityratio", score, float(threshold), float(value)

@@ -1,0 +1,138 @@
+"""From a reduction's files to one web page."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from blendz_gmm.artifacts.atomic import atomic_output, check_output
+from blendz_gmm.artifacts.model_file import read_model
+from blendz_gmm.diagnostics.figure_kinds import FIGURE_KINDS
+from blendz_gmm.diagnostics.figures.style import render
+from blendz_gmm.diagnostics.page import Page
+from blendz_gmm.diagnostics.text_tables import TextTable, detection_table
+from blendz_gmm.errors import GmmzError, GmmzWarning
+from blendz_gmm.pipeline.evaluate import evaluation_tables
+from blendz_gmm.pipeline.plot import FIGURES
+from blendz_gmm.pipeline.reduction import EVIDENCE, MODEL, PDF_FORMATS, SURVEY_FORMATS, MissingInput
+from blendz_gmm.pipeline.report_tables import (
+    blends_table,
+    concerns,
+    files_table,
+    flag_counts,
+    flags_table,
+    selection_sentence,
+)
+from blendz_gmm.pipeline.study import Study
+from blendz_gmm.version import __version__
+
+DPI = 120
+_SCORES_NOTE = (
+    "Errors are (estimate - truth) / (1 + truth), and outliers reach 0.15. The samples singles, blends and "
+    "all compare a file's main p(z) with each source's brightest galaxy; z1, z2 and constituents compare a "
+    "blend's sorted redshifts. The CDE loss is better when lower; the KS distances are 0 when calibrated."
+)
+
+
+@dataclass(frozen=True)
+class ReportSummary:
+    files: int
+    figures: int
+    warnings: int
+
+
+def run_report(open_study: Callable[[], Study], output: Path, *, overwrite: bool = False) -> ReportSummary:
+    """Write the report. The study is opened here, so that the page can list what that warns of."""
+    if output.suffix.lower() not in (".html", ".htm"):
+        raise GmmzError(
+            f"The report is a web page, and {output} is not named as one.\nEnd the name with .html."
+        )
+    with _recorded_warnings() as messages:
+        study = open_study()
+        check_output(output, overwrite=overwrite, inputs=study.inputs)
+        survey = study.find(*SURVEY_FORMATS)
+        scores = _scores(study)
+        images, missing = _figures(study)
+        flags = flag_counts(study)
+        blends = [(selection_sentence(file), blends_table(study, file)) for file in study.find(EVIDENCE)]
+        for concern in concerns(study, flags):
+            warnings.warn(concern, GmmzWarning, stacklevel=2)
+
+    catalogue = Path((survey or study.files)[0].provenance.catalogue).name
+    page = Page(f"gmmz report: {catalogue}", f"Made by gmmz {__version__}.")
+    page.section("Warnings")
+    if messages:
+        page.bullets(messages, "warnings")
+    else:
+        page.paragraph("None.")
+    _add_runs(page, study)
+    page.section("Scores")
+    page.paragraph(_SCORES_NOTE if scores else "Scores need posteriors, and their true redshifts (--truth).")
+    for table in scores:
+        page.table(table)
+    if blends:
+        page.section("Likeliest blends")
+    for sentence, table in blends:
+        page.paragraph(sentence)
+        page.table(table)
+    if flags:
+        page.section("Flags")
+        page.table(flags_table(study, flags))
+    page.section("Figures")
+    page.figures(images)
+    if missing:
+        page.details("Figures that could not be drawn", "\n".join(missing))
+    with atomic_output(output) as temporary:
+        temporary.write_bytes(page.encode())
+    return ReportSummary(len(study.files), len(images), len(messages))
+
+
+@contextlib.contextmanager
+def _recorded_warnings() -> Iterator[list[str]]:
+    """Yield a list that ends up with each distinct warning for the user. They are still issued."""
+    messages: list[str] = []
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", GmmzWarning)
+            yield messages
+    finally:
+        for text, warning in {str(warning.message): warning for warning in caught}.items():
+            warnings.warn(text, warning.category, stacklevel=3)
+            if warning.category is GmmzWarning and not warning.filename.endswith("compilation.py"):
+                messages.append(text)
+
+
+def _scores(study: Study) -> list[TextTable]:
+    if not study.truth:
+        return []
+    evaluations = study.evaluations() if study.find(*PDF_FORMATS) else []
+    tables = [table for evaluation in evaluations for table in evaluation_tables(evaluation, study.estimate)]
+    detections = {file.path.name: study.detection(file) for file in study.find(EVIDENCE)}
+    return tables + [detection_table(name, tally) for name, tally in detections.items() if tally.has_both]
+
+
+def _figures(study: Study) -> tuple[list[tuple[str, bytes]], list[str]]:
+    """The captions and images that can be drawn, and the reason for each that cannot."""
+    images, missing = [], []
+    for name, kind in FIGURE_KINDS.items():
+        try:
+            images.append((kind.caption, render(FIGURES[name](study), "png", DPI)))
+        except MissingInput as error:
+            missing.append(f"{name}: {' '.join(str(error).splitlines())}")
+    return images, missing
+
+
+def _add_runs(page: Page, study: Study) -> None:
+    page.section("What was run")
+    page.table(files_table(study), "prose")
+    for file in study.files:
+        record = dict(vars(file.provenance))
+        if file.provenance.format == MODEL:
+            record["training"] = read_model(file.path).record
+        page.details(
+            f"Settings and results of {file.path.name}", json.dumps(record, indent=2, ensure_ascii=False)
+        )

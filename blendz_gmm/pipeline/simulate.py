@@ -1,0 +1,180 @@
+"""Mock catalogues: from templates, or by adding up the rows of a real catalogue."""
+
+from __future__ import annotations
+
+import itertools
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import numpy as np
+from tqdm import tqdm
+
+from blendz_gmm.arrays import Array
+from blendz_gmm.artifacts.atomic import check_output
+from blendz_gmm.artifacts.provenance import Provenance
+from blendz_gmm.artifacts.tables import check_table_suffix, table_writer
+from blendz_gmm.catalogue.options import CatalogueOptions
+from blendz_gmm.catalogue.reader import open_catalogue
+from blendz_gmm.errors import GmmzError, GmmzWarning
+from blendz_gmm.flags import NOT_FITTED
+from blendz_gmm.simulation.population import Population
+from blendz_gmm.simulation.spectra import read_curve
+from blendz_gmm.simulation.summing import add_rows, deal_rows
+from blendz_gmm.simulation.surveys import custom_survey, paper_survey
+
+FORMAT = "gmmz-simulation"
+#: Each chunk has its own random stream, so changing this changes what a seed gives.
+CHUNK_ROWS = 50_000
+
+
+@dataclass(frozen=True)
+class MockSurvey:
+    """The options of `gmmz simulate` that describe a survey. `filters` and `depths` replace `survey`."""
+
+    survey: str = "lsst"
+    templates: Sequence[Path] = ()
+    filters: Mapping[str, str] | None = None
+    depths: Sequence[float] = ()
+    reference_band: str = "i"
+    magnitude_limit: float = 25.0
+    companion_limit: float | None = None
+
+    def population(self) -> Population:
+        """Load the curves and integrate the templates through the filters."""
+        companion_limit = self.companion_limit or self.magnitude_limit
+        if not self.magnitude_limit <= companion_limit <= self.magnitude_limit + 5:
+            raise GmmzError(
+                f"--companion-limit is {companion_limit:g}; the survey ends at {self.magnitude_limit:g}.\n"
+                "Give a magnitude from that limit to 5 magnitudes fainter."
+            )
+        if self.filters:
+            survey = custom_survey(self.filters, self.depths, self.reference_band)
+        else:
+            survey = paper_survey(self.survey)
+        templates = [read_curve(path) for path in self.templates]
+        return Population(
+            survey, templates, magnitude_limit=self.magnitude_limit, companion_limit=companion_limit
+        )
+
+
+@dataclass(frozen=True)
+class SimulationSummary:
+    sources: int
+    blends: int
+    bands: tuple[str, ...]
+
+
+def run_simulate(
+    output: Path,
+    survey: MockSurvey,
+    *,
+    sources: int,
+    blend_fraction: float = 0.0,
+    constituents: int = 2,
+    seed: int = 0,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> SimulationSummary:
+    """Write `sources` sources, each of which is a blend with probability `blend_fraction`."""
+    check_table_suffix(output)
+    curves = [*survey.templates, *map(Path, (survey.filters or {}).values())]
+    check_output(output, overwrite=overwrite, inputs=curves)
+    population = survey.population()
+    bands = tuple(band.name for band in population.survey.bands)
+    constituents = constituents if blend_fraction else 1
+
+    def chunks() -> Iterator[dict[str, Array]]:
+        for start in range(0, sources, CHUNK_ROWS):
+            rng = np.random.default_rng([seed, start])
+            blended = rng.random(min(CHUNK_ROWS, sources - start)) < blend_fraction
+            yield population.observe(blended, constituents, rng).columns(bands, start)
+
+    settings = {
+        **asdict(survey),
+        "sources": sources,
+        "blend_fraction": blend_fraction,
+        "constituents": constituents,
+    }
+    blends = _write(output, chunks(), Provenance(FORMAT, settings, seed=seed), "nJy", progress)
+    return SimulationSummary(sources, blends, bands)
+
+
+def run_add_rows(
+    output: Path,
+    paths: Sequence[Path],
+    reading: CatalogueOptions,
+    *,
+    sources: int | None = None,
+    blend_fraction: float = 1.0,
+    constituents: int = 2,
+    seed: int = 0,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> SimulationSummary:
+    """Write sources made of disjoint rows of a catalogue; as many as it can give, by default."""
+    check_table_suffix(output)
+    check_output(output, overwrite=overwrite, inputs=paths)
+    catalogue = open_catalogue(paths, reading)
+    if catalogue.n_redshifts != 1:
+        raise GmmzError(
+            f"{catalogue.name} has {catalogue.n_redshifts} redshift columns; blends are made from galaxies "
+            "that have one.\nName it with --redshift-column."
+        )
+    galaxies = catalogue.read()
+    redshift = galaxies.redshift[:, 0]
+    usable = np.flatnonzero(np.isfinite(redshift) & ((galaxies.flags & NOT_FITTED) == 0))
+    if len(usable) < len(redshift):
+        left_out = len(redshift) - len(usable)
+        message = f"{left_out:,} rows of {catalogue.name} lack a redshift or fluxes and are left out."
+        warnings.warn(message, GmmzWarning, stacklevel=2)
+    if galaxies.photometry.covariance is not None:
+        warnings.warn(
+            f"The covariances between bands are not carried into {output}.", GmmzWarning, stacklevel=2
+        )
+    constituents = constituents if blend_fraction else 1
+    most = int(len(usable) / (1 + blend_fraction * (constituents - 1)))
+    sources = sources or most
+    if not 0 < sources <= most:
+        raise GmmzError(
+            f"{catalogue.name} has {len(usable):,} usable rows, enough for {most:,} such sources with no row "
+            "used twice.\nAsk for fewer with --sources, or give a larger catalogue."
+        )
+    blends = int(blend_fraction * sources + 1e-9)
+    rows = deal_rows(usable, sources, blends, constituents, np.random.default_rng(seed))
+
+    def chunks() -> Iterator[dict[str, Array]]:
+        for start in range(0, len(rows), CHUNK_ROWS):
+            mock = add_rows(galaxies.photometry, redshift, rows[start : start + CHUNK_ROWS])
+            yield mock.columns(catalogue.bands, start)
+
+    settings = {"sources": sources, "blend_fraction": blend_fraction, "constituents": constituents}
+    provenance = Provenance(
+        FORMAT,
+        {**settings, "reading": catalogue.reading},
+        seed=seed,
+        catalogue_id=catalogue.identity,
+        catalogue=catalogue.name,
+    )
+    return SimulationSummary(
+        sources, _write(output, chunks(), provenance, catalogue.flux_unit, progress), catalogue.bands
+    )
+
+
+def _write(
+    output: Path, chunks: Iterator[dict[str, Array]], provenance: Provenance, unit: str | None, progress: bool
+) -> int:
+    """Write the chunks, and return the number of blends in them."""
+    first = next(chunks)
+    units = {name: unit for name in first if unit and name.startswith("flux_")}
+    bar = tqdm(
+        total=provenance.settings["sources"], unit=" sources", disable=None if progress else True, delay=1
+    )
+    blends = 0
+    with table_writer(output, provenance, units) as writer, bar:
+        for columns in itertools.chain([first], chunks):
+            writer.append(columns)
+            blends += int((columns["n_constituents"] > 1).sum())
+            bar.update(len(columns["id"]))
+    return blends
