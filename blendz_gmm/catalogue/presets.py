@@ -1,12 +1,67 @@
-"""Surveys' conventions, shipped as TOML files of reading options."""
+"""Surveys' conventions, shipped as TOML files in `surveys/`."""
 
 from __future__ import annotations
 
+import functools
+import re
+import tomllib
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
+
+from blendz_gmm.catalogue.options import CatalogueOptions
+from blendz_gmm.errors import GmmzError
 
 _FOLDER = Path(__file__).with_name("surveys")
+
+
+@dataclass(frozen=True)
+class Preset:
+    """What is known of one survey's files.
+
+    Attributes:
+        photometry: Sets of column options; the first that fits the file is used.
+        dust: Likewise, for the correction for Galactic dust.
+        calibration: Options for the unit and magnitude system, used where the file does not give them.
+        ids, redshifts: Column names, the preferred first.
+        unobserved_below: Fluxes at or below this are markers.
+        recognise: A regular expression for flux or magnitude columns that only this survey has. They get
+            `calibration` even without `--preset`, provided that the file has one of `recognise_with`, if any.
+    """
+
+    name: str
+    photometry: list[dict[str, Any]] = field(default_factory=list)
+    dust: list[dict[str, Any]] = field(default_factory=list)
+    calibration: dict[str, Any] = field(default_factory=dict)
+    ids: list[str] = field(default_factory=list)
+    redshifts: list[str] = field(default_factory=list)
+    unobserved_below: float | None = None
+    recognise: str = ""
+    recognise_with: list[str] = field(default_factory=list)
 
 
 def preset_names() -> tuple[str, ...]:
     """What `--preset` accepts."""
     return tuple(sorted(path.stem for path in _FOLDER.glob("*.toml")))
+
+
+@functools.cache
+def load_preset(name: str) -> Preset:
+    """The preset of that name, with its options parsed."""
+    if name.lower() not in preset_names():
+        raise GmmzError(f"There is no preset {name!r}.\nChoose from {', '.join(preset_names())}.")
+    table = tomllib.loads((_FOLDER / f"{name.lower()}.toml").read_text(encoding="utf-8"))
+    for key in ("photometry", "dust"):
+        table[key] = [CatalogueOptions(**entry).given() for entry in table.get(key, ())]
+    table["calibration"] = CatalogueOptions(**table.get("calibration", {})).given()
+    return Preset(name.lower(), **table)
+
+
+def recognised_preset(column: str, columns: Iterable[str]) -> Preset | None:
+    """The survey that a flux or magnitude column must be from, going by its name and those beside it."""
+    for preset in map(load_preset, preset_names()):
+        if preset.recognise and re.fullmatch(preset.recognise, column, re.IGNORECASE):
+            if not preset.recognise_with or any(name.lower() in preset.recognise_with for name in columns):
+                return preset
+    return None

@@ -2,111 +2,131 @@
 
 from __future__ import annotations
 
-import hashlib
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+import bisect
+import functools
+import itertools
+import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from blendz_gmm.arrays import Array, FloatArray
+from blendz_gmm.arrays import Array
+from blendz_gmm.catalogue.files import content_bytes, digest, expand
+from blendz_gmm.catalogue.formats.memory import MemoryTable
+from blendz_gmm.catalogue.labels import as_labels, join_labels, joined_dtype, label_dtype
+from blendz_gmm.catalogue.layout import Request
 from blendz_gmm.catalogue.options import CatalogueOptions
-from blendz_gmm.errors import GmmzError
-from blendz_gmm.flags import Flag
-from blendz_gmm.photometry import Photometry
+from blendz_gmm.catalogue.parts import Part, choose_table, open_parts
+from blendz_gmm.catalogue.sources import Sources, join_sources, make_sources
 
+__all__ = ["Catalogue", "Sources", "open_catalogue"]
 
-@dataclass(frozen=True)
-class Sources:
-    ids: Array
-    photometry: Photometry
-    flags: Array
-    redshift: FloatArray
-    redshift_error: FloatArray | None
-    extra: dict[str, Array]
+_MARKER_OPTIONS = (
+    "nan_means",
+    "undetected_value",
+    "unobserved_value",
+    "limiting_mag",
+    "preset",
+    "column_names",
+)
+_SAMPLE_RUNS = 8
 
 
 class Catalogue:
+    """One or more tables, read as one. It holds no rows and no open files, so it is cheap to send to workers.
+
+    Attributes:
+        paths: Every file that is read; none for a table in memory.
+        flux_unit: "nJy", or None if the fluxes are in an unknown unit of their own.
+        reading: Plain data that say how the columns are interpreted.
+        id_dtype, extra_dtypes: Text is UTF-8 bytes, wide enough for every row. A vector's type has a shape.
+    """
+
     def __init__(
-        self,
-        name: str,
-        paths: tuple[Path, ...],
-        columns: dict[str, Array],
-        bands: Sequence[str],
-        extra: Sequence[str],
+        self, name: str, paths: Sequence[Path], parts: Sequence[Part], options: CatalogueOptions
     ) -> None:
-        self.name, self.paths, self._columns, self.bands = name, paths, columns, tuple(bands)
-        self.n_rows = len(next(iter(columns.values())))
-        columns.setdefault("id", np.arange(self.n_rows))
-        self.flux_unit: str | None = "nJy"
-        self.identity = hashlib.sha256(b"".join(c.tobytes() for c in columns.values())).hexdigest()[:16]
-        self.reading: dict[str, Any] = {"bands": list(bands)}
-        self.id_dtype = columns["id"].dtype
-        self.extra_dtypes = {key: columns[key].dtype for key in extra}
-        self._redshifts = [f"redshift_{k}" for k in "123" if f"redshift_{k}" in columns]
-        self._redshifts = self._redshifts or [key for key in ["redshift"] if key in columns]
-        self.n_redshifts = len(self._redshifts)
+        self.name, self.paths, self.parts = name, tuple(paths), tuple(parts)
+        self._first_rows = [0, *itertools.accumulate(table.n_rows for table, _ in parts)]
+        layout = parts[0].layout
+        self.n_rows, self.n_redshifts = self._first_rows[-1], len(layout.redshifts)
+        self.bands, self.flux_unit = layout.bands, layout.flux_unit
+        given = {name: value for name, value in options.given().items() if name in _MARKER_OPTIONS}
+        self.reading = layout.record() | {k: list(v) if isinstance(v, tuple) else v for k, v in given.items()}
+        self._id_dtypes = [
+            label_dtype([(table, own.ids[index]) for table, own in parts], is_id=True)
+            for index in range(len(layout.ids))
+        ]
+        dtypes = self._id_dtypes or [np.dtype(np.int64)]
+        self.id_dtype = dtypes[0] if len(dtypes) == 1 else joined_dtype(dtypes)
+        self.extra_dtypes = {
+            name: label_dtype([(table, own.extra[name]) for table, own in parts], is_id=False)
+            for name in layout.extra
+        }
+
+    @functools.cached_property
+    def identity(self) -> str:
+        """A digest of the content, which does not depend on where the files are or how they are read."""
+        table = self.parts[0].table
+        if isinstance(table, MemoryTable):
+            return digest(table.content_bytes())
+        files = [part.table.path for part in self.parts]
+        return digest(itertools.chain([table.location.encode()], content_bytes(files)))
 
     def read(self, start: int = 0, stop: int | None = None) -> Sources:
-        raw = {key: values[start:stop] for key, values in self._columns.items()}
-        n = len(raw["id"])
+        """Rows `start` to `stop`, as in a slice."""
+        start, stop, _ = slice(start, stop).indices(self.n_rows)
+        if stop <= start:
+            return self._read_part(0, 0, 0)
+        first, last = (bisect.bisect_right(self._first_rows, row) - 1 for row in (start, stop - 1))
+        return join_sources([self._read_part(index, start, stop) for index in range(first, last + 1)])
 
-        def stack(names: Sequence[str]) -> FloatArray:
-            return (
-                np.array([raw.get(key, np.full(n, np.nan)) for key in names], float)
-                .reshape(len(names), n)
-                .T.copy()
-            )
+    def sample(self, rows: int) -> Sources:
+        """About `rows` rows, in runs spread through the catalogue, since catalogues are often sorted."""
+        if self.n_rows <= rows:
+            return self.read()
+        size = max(1, rows // _SAMPLE_RUNS)
+        starts = ((self.n_rows - size) * run // (_SAMPLE_RUNS - 1) for run in range(_SAMPLE_RUNS))
+        return join_sources([self.read(start, start + size) for start in starts])
 
-        photometry = Photometry(
-            self.bands, stack([f"flux_{b}" for b in self.bands]), stack([f"flux_err_{b}" for b in self.bands])
-        )
-        seen = photometry.observed
-        flags = np.where(seen.all(1), 0, np.where(seen.any(1), Flag.MISSING_BANDS, Flag.NO_DATA)).astype(
-            np.int32
-        )
-        return Sources(
-            raw["id"],
-            photometry,
-            flags,
-            stack(self._redshifts),
-            None,
-            {key: raw[key] for key in self.extra_dtypes},
-        )
+    def _read_part(self, index: int, start: int, stop: int) -> Sources:
+        (table, layout), offset = self.parts[index], self._first_rows[index]
+        start, stop = max(start - offset, 0), min(stop - offset, table.n_rows)
+        raw = table.read(layout.column_names, start, max(stop, start + 1))  # no rows still need their types
+        raw = {name: values[: stop - start] for name, values in raw.items()}
+        labels = [
+            as_labels(raw[name], dtype) for name, dtype in zip(layout.ids, self._id_dtypes, strict=True)
+        ]
+        ids: Array = np.arange(offset + start, offset + stop, dtype=np.int64)
+        if labels:
+            ids = labels[0] if len(labels) == 1 else join_labels(labels, self.id_dtype)
+        extra = {name: as_labels(raw[layout.extra[name]], dtype) for name, dtype in self.extra_dtypes.items()}
+        return make_sources(layout, raw, ids, extra)
 
 
 def open_catalogue(
     source: Any,
-    options: CatalogueOptions = CatalogueOptions(),
+    options: CatalogueOptions | None = None,
     *,
     model_bands: Sequence[str] | None = None,
     extra_columns: Sequence[str] = (),
     photometry: bool = True,
 ) -> Catalogue:
-    from astropy.table import Table, vstack
+    """Find out how to read `source`: a path, several paths, or a table or mapping of arrays in memory.
 
-    paths: tuple[Path, ...] = ()
-    if not isinstance(source, Mapping | Table):
-        paths = (Path(source),) if isinstance(source, str | Path) else tuple(map(Path, source))
-        if not paths:
-            raise GmmzError("No catalogue was given.\nName one on the command line, or in gmmz.toml.")
-        if paths[0].suffix == ".hdf5":
-            import h5py
-
-            with h5py.File(paths[0]) as file:
-                source = {key: file[key][:] for key in file}
-        else:
-            source = vstack([Table.read(path) for path in paths])
-    columns = {key: np.asarray(source[key]) for key in source.keys()}
-    columns = {
-        key: v.astype("S" if v.dtype.kind == "U" else v.dtype.newbyteorder("=")) for key, v in columns.items()
-    }
-    found = [key[9:] for key in columns if key.startswith("flux_err_")] if photometry else []
-    return Catalogue(
-        str(paths[0]) if paths else "the table",
-        paths,
-        columns,
-        model_bands or options.bands or found,
-        extra_columns,
-    )
+    Args:
+        model_bands: Read exactly these bands, in this order. Those that the catalogue lacks are unobserved.
+        extra_columns: Columns to hand over unchanged, in `Sources.extra`.
+        photometry: False if only ids, redshifts and extra columns are wanted.
+    """
+    options = options or CatalogueOptions()
+    request = Request(options, tuple(model_bands) if model_bands else None, tuple(extra_columns), photometry)
+    if hasattr(source, "keys") or getattr(getattr(source, "dtype", None), "names", None):
+        table = MemoryTable(source)
+        return Catalogue(table.name, (), open_parts([table], request, table.name), options)
+    given = [Path(path) for path in ([source] if isinstance(source, str | os.PathLike) else source)]
+    files = expand(given)
+    name = str(given[0]) + (f" and {len(given) - 1} more" if len(given) > 1 else "")
+    tables = (choose_table(file, request) for file in files)
+    return Catalogue(name, files, open_parts(tables, request, name), options)

@@ -1,0 +1,108 @@
+"""Band names: which are familiar, how they are ordered, and when two spellings are one band."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+
+# fmt: off
+#: In nm. They are rough, since they only put bands in order.
+_WAVELENGTHS = {
+    "fuv": 153, "nuv": 230, "u": 360, "b": 440, "g": 480, "v": 550, "r": 620, "vis": 710, "i": 760,
+    "z": 890, "y": 1000, "j": 1250, "h": 1650, "ks": 2150, "k": 2200,
+    "w1": 3400, "ch1": 3600, "ch2": 4500, "w2": 4600, "ch3": 5800, "ch4": 8000, "w3": 12000, "w4": 22000,
+}
+#: Surveys whose name can be left out of a band's: `u_lsst` is `u`.
+_OPTICAL = frozenset({
+    "lsst", "rubin", "dc2", "sdss", "des", "decam", "hsc", "subaru", "ps1", "kids", "cfht", "megacam", "vst",
+})
+#: Instruments whose name stays, because their `y` or `z` is not the optical one.
+_OTHER = frozenset({
+    "nisp", "euclid", "roman", "vista", "vircam", "viking", "ukidss", "wfcam", "wircam", "2mass", "irac", "wise",
+    "galex", "hst", "acs", "wfc3", "jwst", "nircam",
+})
+# fmt: on
+INSTRUMENTS = _OPTICAL | _OTHER
+
+_NUMBERED = re.compile(r"f(\d{3,4})(?:w|m|n|lp)|(?:ib|ia|nb)(\d{3})")
+_JWST = (250, 277, 335, 356, 360, 410, 430, 444, 460, 480, 560, 770)
+TOKEN = re.compile(r"[^\W_]+")
+
+Tags = tuple[str, ...]
+
+
+def wavelength(token: str) -> float | None:
+    """Of a familiar band, in nm. Space telescopes name infrared filters in tens of nm."""
+    numbered = _NUMBERED.fullmatch(token.lower())
+    if numbered is None:
+        return _WAVELENGTHS.get(token.lower())
+    number = int(numbered[1] or numbered[2])
+    return number * (10 if number < 215 or number >= 1000 or (numbered[1] and number in _JWST) else 1)
+
+
+def split_band(label: str) -> tuple[str, Tags] | None:
+    """The one familiar band in `label`, as it is spelt there, and the other words; None if there is not one."""
+    tokens = TOKEN.findall(label)
+    known = [token for token in tokens if wavelength(token)]
+    if len(known) != 1:
+        return None
+    return known[0], tuple(sorted(token.lower() for token in tokens if token != known[0]))
+
+
+def band_order(band: str) -> tuple:
+    """Sorts familiar bands by wavelength, and the rest after them by name."""
+    parts = split_band(band)
+    natural = [int(part) if k % 2 else part for k, part in enumerate(re.split(r"(\d+)", band.lower()))]
+    if parts is None:
+        return (float("inf"), 0, natural, band)
+    return (wavelength(parts[0]), len(parts[1]), natural, band.swapcase())
+
+
+def by_tags(labels: Iterable[str]) -> dict[Tags, dict[str, str]]:
+    """For each set of words that comes with familiar bands: those labels, and the band in each."""
+    groups: dict[Tags, dict[str, str]] = defaultdict(dict)
+    for label in labels:
+        if parts := split_band(label):
+            groups[parts[1]][label] = parts[0]
+    return groups
+
+
+def short_names(labels: Sequence[str]) -> dict[str, str]:
+    """Each label without the main survey's name, where that leaves no doubt: `u_lsst` becomes `u`."""
+    groups = {tags: group for tags, group in by_tags(labels).items() if not _OTHER.intersection(tags)}
+    sizes = sorted(map(len, groups.values()), reverse=True)
+    names = {label: label for label in labels}
+    if sizes and sizes[1:2] != sizes[:1]:
+        tags, group = max(groups.items(), key=lambda item: len(item[1]))
+        clash = {band.lower() for band in group.values()} & {label.lower() for label in labels}
+        if not clash and (len(group) == len(labels) or (len(tags) == 1 and len(group) > 1)):
+            names.update(group)
+    return names
+
+
+def _words(label: str) -> Tags:
+    return tuple(sorted(TOKEN.findall(label.lower()))) or (label,)
+
+
+def match_bands(wanted: Sequence[str], offered: Sequence[Sequence[str]]) -> dict[str, int]:
+    """Which of `offered` is each wanted band. An offer lists its spellings, the fullest first.
+
+    Exact spellings are matched before looser ones and nothing is matched twice, so a catalogue's `y` never
+    stands in for a model's `Y` or `nisp_y` as well.
+    """
+    short = short_names(wanted)
+    tests = (
+        lambda band, spellings: band in spellings,
+        lambda band, spellings: _words(band) in map(_words, spellings),
+        lambda band, spellings: _words(short[band]) == _words(spellings[0]),
+    )
+    found: dict[str, int] = {}
+    for test in tests:
+        for band in wanted:
+            hits = [
+                k for k, spellings in enumerate(offered) if k not in found.values() and test(band, spellings)
+            ]
+            if band not in found and len(hits) == 1:
+                found[band] = hits[0]
+    return found

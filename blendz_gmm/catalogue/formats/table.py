@@ -1,0 +1,148 @@
+"""What all formats look like to the rest of the reader."""
+
+from __future__ import annotations
+
+import contextlib
+import zlib
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from lzma import LZMAError
+from pathlib import Path
+
+import numpy as np
+
+from blendz_gmm.arrays import Array
+from blendz_gmm.errors import GmmzError
+
+#: Formats that store whole rows read at most this much at once, however wide the rows are.
+BLOCK_BYTES = 2**23
+
+_DAMAGE = (OSError, EOFError, ValueError, KeyError, TypeError, RuntimeError, zlib.error, LZMAError)
+
+
+@dataclass(frozen=True)
+class Column:
+    """What a header says of a column.
+
+    Attributes:
+        dtype: Object for text of any length; None in a text file, where values have no declared type.
+        shape: Of one row's value.
+        nullable: Whether an integer or logical column may come back masked.
+        problem: Why the column cannot be read, if it cannot.
+    """
+
+    dtype: np.dtype | None
+    shape: tuple[int, ...] = ()
+    unit: str = ""
+    nullable: bool = False
+    problem: str = ""
+
+
+class RawTable(ABC):
+    """One table in one file. It holds no open handle, so it can be pickled and used after a fork.
+
+    Attributes:
+        location: Which table of the file this is, as `--table` takes it.
+        aliases: Other spellings of `location`.
+    """
+
+    format: str
+    n_rows: int
+    columns: dict[str, Column]
+    location = ""
+    aliases: tuple[str, ...] = ()
+
+    def __init__(self, path: Path | None) -> None:
+        self.name = str(path or "the table")
+        self.path = path.absolute() if path else Path()
+        self._stamp = file_stamp(path) if path else None
+
+    @abstractmethod
+    def _read(self, names: Sequence[str], start: int, stop: int) -> dict[str, Array]:
+        """At least one row of at least one column. Nulls are NaN or masked."""
+
+    def read(self, names: Iterable[str], start: int, stop: int) -> dict[str, Array]:
+        """Rows `start` to `stop` of the named columns, with astropy's separate masks applied."""
+        names = list(dict.fromkeys(names))
+        if not names:
+            return {}
+        masks = {name: f"{name}.mask" for name in names if f"{name}.mask" in self.columns}
+        with reading(self.name):
+            if self._stamp is not None and file_stamp(self.path) != self._stamp:
+                raise GmmzError(f"{self.name} changed while it was being read.\nRun the command again.")
+            values = self._read(
+                [*names, *(mask for mask in masks.values() if mask not in names)], start, stop
+            )
+        for name, mask in masks.items():
+            hidden = values[mask] if values[mask].dtype == bool else values[mask].astype(str) == "True"
+            values[name] = np.ma.masked_where(hidden, values[name])
+        return values
+
+    def keep(self, names: Iterable[str]) -> None:
+        """Forget all other columns, so that a catalogue of many wide files stays small."""
+        wanted = {spelling for name in names for spelling in (name, f"{name}.mask")}
+        self.columns = {name: column for name, column in self.columns.items() if name in wanted}
+
+
+def file_stamp(path: Path) -> tuple[int, int]:
+    """What changes when a file does."""
+    status = path.stat()
+    return status.st_size, status.st_mtime_ns
+
+
+@contextlib.contextmanager
+def reading(name: str) -> Iterator[None]:
+    """Turn the libraries' many ways of failing on a damaged file into one message."""
+    try:
+        yield
+    except (PermissionError, FileNotFoundError) as error:
+        raise GmmzError(f"Cannot read {name}: {error.strerror or error}.\nCheck the file.") from error
+    except _DAMAGE as error:
+        cause = " ".join(str(error).split()).rstrip(".")[:200]
+        raise GmmzError(f"{name} is truncated or damaged: {cause}.\nCopy or make it again.") from error
+
+
+def typed_column(dtype: np.dtype, shape: tuple[int, ...], unit: str = "", nullable: bool = False) -> Column:
+    """The description of a column that is stored as a NumPy type."""
+    shape, base = shape + dtype.shape, dtype.base
+    if base.kind not in "biufSUOT":
+        return Column(base, shape, problem="holds neither numbers nor text")
+    base = np.dtype(object) if base.kind in "UOT" else np.dtype(base.str).newbyteorder("=")
+    return Column(base, () if shape == (1,) else shape, unit.strip(), nullable)
+
+
+def row_blocks(start: int, stop: int, row_bytes: int) -> Iterator[tuple[int, int]]:
+    """Row ranges of about `BLOCK_BYTES`."""
+    step = max(1, BLOCK_BYTES // max(1, row_bytes))
+    return ((first, min(first + step, stop)) for first in range(start, stop, step))
+
+
+def join(arrays: Sequence[Array]) -> Array:
+    """Concatenate, keeping any masks."""
+    if len(arrays) == 1:
+        return arrays[0]
+    masked = any(hasattr(array, "mask") for array in arrays)
+    return np.ma.concatenate(arrays) if masked else np.concatenate(arrays)
+
+
+def join_columns(pieces: Sequence[dict[str, Array]]) -> dict[str, Array]:
+    """Consecutive blocks of rows as one."""
+    return {name: join([piece[name] for piece in pieces]) for name in pieces[0]}
+
+
+def astropy_header(lines: Iterable[str]) -> dict:
+    """The YAML in which astropy keeps types and units, in ECSV, HDF5 and Parquet files."""
+    from astropy.table.meta import YamlParseError, get_header_from_yaml
+
+    try:
+        return get_header_from_yaml(list(lines))
+    except YamlParseError as error:
+        raise ValueError("its YAML header cannot be parsed") from error
+
+
+def astropy_units(lines: Sequence[str]) -> dict[str, str]:
+    """The unit of each column that has one."""
+    if not any("unit:" in line for line in lines):  # spares a slow import
+        return {}
+    return {entry["name"]: str(entry.get("unit") or "") for entry in astropy_header(lines)["datatype"]}

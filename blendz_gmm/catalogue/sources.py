@@ -1,0 +1,118 @@
+"""Rows of a catalogue, as the rest of gmmz sees them."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from blendz_gmm.arrays import Array, BoolArray, FloatArray, IntArray
+from blendz_gmm.catalogue.columns import element
+from blendz_gmm.catalogue.conversion import Values, convert, standard_deviation
+from blendz_gmm.catalogue.covariance import assemble
+from blendz_gmm.catalogue.layout import Layout
+from blendz_gmm.catalogue.numbers import as_numbers
+from blendz_gmm.flags import Flag
+from blendz_gmm.photometry import Photometry
+
+#: A redshift of 0 or less, or above this, is a marker.
+MAX_REDSHIFT = 30.0
+
+
+@dataclass(frozen=True)
+class Sources:
+    """Consecutive rows of a catalogue.
+
+    Attributes:
+        ids: Row numbers, from 0, if the catalogue has none.
+        photometry: All NaN in a row that is flagged as bad.
+        flags: NO_DATA, BAD_PHOTOMETRY or MISSING_BANDS.
+        redshift: Shape (sources, redshifts); NaN where it is unusable.
+        redshift_error: The same shape, with 0 where it is unusable; None if the catalogue has none.
+        extra: The columns that were asked for by name.
+        undetected: Shape (sources, bands): where a marker of non-detection became a flux of zero.
+    """
+
+    ids: Array
+    photometry: Photometry
+    flags: IntArray
+    redshift: FloatArray
+    redshift_error: FloatArray | None
+    extra: dict[str, Array]
+    undetected: BoolArray
+
+
+def numbers_in(raw: Mapping[str, Array]) -> Values:
+    """Look-up of raw columns as numbers, converting each once."""
+    column = functools.cache(lambda name: as_numbers(raw[name]))
+    return lambda ref: element(column(ref.column), ref)
+
+
+def make_sources(layout: Layout, raw: Mapping[str, Array], ids: Array, extra: dict[str, Array]) -> Sources:
+    """Interpret raw columns."""
+    values, size = numbers_in(raw), len(ids)
+    photometry, undetected, bad = _photometry(layout, values, size)
+    observed = photometry.observed
+    flags = np.select(
+        [bad, observed.all(axis=1), observed.any(axis=1)],
+        [Flag.BAD_PHOTOMETRY, 0, Flag.MISSING_BANDS],
+        Flag.NO_DATA,
+    )
+    redshift = _stack([values(ref) for ref in layout.redshifts], size)
+    redshift[~((redshift > 0) & (redshift <= MAX_REDSHIFT))] = np.nan
+    error = None
+    if layout.redshift_errors:
+        error = _stack([standard_deviation(values(ref), kind) for ref, kind in layout.redshift_errors], size)
+        error[~((error > 0) & (error <= MAX_REDSHIFT))] = 0.0
+    return Sources(ids, photometry, flags.astype(np.int32), redshift, error, extra, undetected)
+
+
+def _stack(columns: Sequence[FloatArray], size: int) -> FloatArray:
+    return np.stack(columns, axis=1) if columns else np.empty((size, 0))
+
+
+def _photometry(layout: Layout, values: Values, size: int) -> tuple[Photometry, BoolArray, BoolArray]:
+    shape = (size, len(layout.bands))
+    flux, error = np.full(shape, np.nan), np.full(shape, np.nan)
+    undetected, bad, factors = np.zeros(shape, bool), np.zeros(size, bool), {}
+    for band, recipe in layout.recipes.items():
+        index, converted = layout.bands.index(band), convert(recipe, values)
+        flux[:, index], error[:, index] = converted.flux, converted.error
+        undetected[:, index], factors[band] = converted.undetected, converted.factor
+        bad |= converted.bad
+    covariance = None
+    if layout.covariance:
+        off_diagonal = np.zeros((*shape, shape[1]))
+        with np.errstate(all="ignore"):
+            for (a, b), ref in layout.covariance.items():
+                off_diagonal[:, layout.bands.index(a), layout.bands.index(b)] = (
+                    values(ref) * factors[a] * factors[b]
+                )
+        covariance, invalid = assemble(off_diagonal, error)
+        bad |= invalid
+        covariance[bad] = 0.0
+    flux[bad], error[bad], undetected[bad] = np.nan, np.nan, False
+    return Photometry(layout.bands, flux, error, covariance), undetected, bad
+
+
+def join_sources(pieces: Sequence[Sources]) -> Sources:
+    """Several runs of rows as one."""
+    if len(pieces) == 1:
+        return pieces[0]
+
+    def joined(name: str) -> Array:
+        return np.concatenate([functools.reduce(getattr, name.split("."), piece) for piece in pieces])  # type: ignore[misc]
+
+    first = pieces[0]
+    covariance = None if first.photometry.covariance is None else joined("photometry.covariance")
+    return Sources(
+        joined("ids"),
+        Photometry(first.photometry.bands, joined("photometry.flux"), joined("photometry.error"), covariance),
+        joined("flags"),
+        joined("redshift"),
+        None if first.redshift_error is None else joined("redshift_error"),
+        {name: np.concatenate([piece.extra[name] for piece in pieces]) for name in first.extra},
+        joined("undetected"),
+    )
