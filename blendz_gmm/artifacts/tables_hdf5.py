@@ -18,28 +18,36 @@ _CHUNK_BYTES = 2**16
 
 
 @contextlib.contextmanager
+def create_file(temporary: Path, path: Path) -> Iterator[h5py.File]:
+    """A new HDF5 file, which is to become `path`."""
+    try:
+        # Without a chunk cache a full disk is reported by the write that meets it.
+        with h5py.File(temporary, "w", rdcc_nbytes=0) as file:
+            yield file
+    except RuntimeError as error:  # how h5py reports a failed flush
+        if "errno" not in str(error):
+            raise
+        raise write_error(path, error) from error
+
+
+@contextlib.contextmanager
 def write(temporary: Path, layout: Layout) -> Iterator[Callable[[Columns], None]]:
     """Grow the dataset as rows come."""
     row = row_type(layout.dtypes)
     chunk = (max(1, _CHUNK_BYTES // row.itemsize),)
-    try:
-        # Without a chunk cache a full disk is reported by the write that meets it.
-        with h5py.File(temporary, "w", rdcc_nbytes=0) as file:
-            file.attrs.update(layout.attributes)
-            header = [line.encode() for line in layout.astropy_header()]
-            file[f"{_DATASET}.__table_column_meta__"] = np.array(header)
-            table = file.create_dataset(_DATASET, (0,), row, maxshape=(None,), chunks=chunk)
+    with create_file(temporary, layout.path) as file:
+        file.attrs.update(layout.attributes)
+        file[f"{_DATASET}.__table_column_meta__"] = np.array(
+            [line.encode() for line in layout.astropy_header()]
+        )
+        table = file.create_dataset(_DATASET, (0,), row, maxshape=(None,), chunks=chunk)
 
-            def append(columns: Columns) -> None:
-                records, start = to_records(columns, row), len(table)
-                table.resize((start + len(records),))
-                table[start:] = records
+        def append(columns: Columns) -> None:
+            records, start = to_records(columns, row), len(table)
+            table.resize((start + len(records),))
+            table[start:] = records
 
-            yield append
-    except RuntimeError as error:  # how h5py reports a failed flush
-        if "errno" not in str(error):
-            raise
-        raise write_error(layout.path, error) from error
+        yield append
 
 
 def attributes(path: Path) -> dict[str, Any]:

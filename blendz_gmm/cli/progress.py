@@ -1,0 +1,20 @@
+"""The progress bar."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator
+
+
+@contextlib.contextmanager
+def progress_bar(quiet: bool) -> Iterator[Callable[[int, int], None]]:
+    """Yield a function of the sources done and their total, which draws on stderr if that is a terminal."""
+    from tqdm import tqdm
+
+    with tqdm(unit=" sources", disable=quiet or None, delay=1, leave=False) as bar:
+
+        def show(done: int, total: int) -> None:
+            bar.total = total
+            bar.update(done - bar.n)
+
+        yield show

@@ -1,0 +1,201 @@
+"""From single and blended posteriors to the evidence table, the blend-aware p(z) and n(z)."""
+
+from __future__ import annotations
+
+import contextlib
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from blendz_gmm.arrays import Array
+from blendz_gmm.artifacts.atomic import check_output
+from blendz_gmm.artifacts.posterior_file import (
+    PosteriorFile,
+    check_ensemble_suffix,
+    ensemble_writer,
+    posterior_attributes,
+)
+from blendz_gmm.artifacts.provenance import Provenance
+from blendz_gmm.artifacts.tables import check_table_suffix, table_writer, write_table
+from blendz_gmm.catalogue.options import CatalogueOptions
+from blendz_gmm.errors import GmmzError, GmmzWarning
+from blendz_gmm.inference.blend_fraction import BlendFraction
+from blendz_gmm.inference.selection import (
+    BlendPrior,
+    SelectionTally,
+    average_over_hypotheses,
+    check_selection,
+    fit_blend_fraction,
+    redshift_counts,
+    select_blends,
+)
+from blendz_gmm.inference.summaries import summarise
+from blendz_gmm.pipeline.derived import apart_from, derived_provenance
+from blendz_gmm.pipeline.select_inputs import Hypotheses, prior_column
+
+FORMAT = "gmmz-evidence"
+
+#: Gives the columns of `select_blends` for a run of rows.
+Selector = Callable[[int, int], dict[str, Array]]
+
+
+@dataclass(frozen=True)
+class SelectSummary:
+    """`fraction` is fitted whatever the prior was; it is None if no source is usable."""
+
+    tally: SelectionTally
+    fraction: BlendFraction | None
+
+
+def run_select(
+    posteriors: Sequence[Path],
+    output: Path,
+    *,
+    blend_prior: float | str = 0.5,
+    blend_prior_column: str | None = None,
+    prior_catalogue: Sequence[Path] = (),
+    reading: CatalogueOptions | None = None,
+    threshold: float = 1.0,
+    pz: Path | None = None,
+    nz: Path | None = None,
+    overwrite: bool = False,
+) -> SelectSummary:
+    """Compare the single, blended and perhaps triple posteriors. A prior column displaces `blend_prior`."""
+    check_selection(blend_prior, threshold)
+    _check_outputs(output, pz, nz, [*posteriors, *prior_catalogue], overwrite)
+    with contextlib.ExitStack() as stack:
+        hypotheses = Hypotheses([stack.enter_context(PosteriorFile(path)) for path in posteriors])
+        if pz or nz:
+            hypotheses.check_same_grid()
+        column = blend_prior_column and prior_column(
+            hypotheses, blend_prior_column, prior_catalogue, reading or CatalogueOptions()
+        )
+        fraction = fit_blend_fraction(
+            (hypotheses.evidences(*rows) for rows in hypotheses.chunks()), len(posteriors)
+        )
+        common: BlendPrior = fraction if blend_prior == "fit" else blend_prior
+
+        def select(start: int, stop: int) -> dict[str, Array]:
+            prior = column(start, stop) if column else common
+            return select_blends(hypotheses.evidences(start, stop), blend_prior=prior, threshold=threshold)
+
+        tally = SelectionTally()
+        for rows in hypotheses.chunks():  # a pass of its own, since the totals go in the table's header
+            tally.add(select(*rows))
+        summary = SelectSummary(tally, fraction if tally.singles + tally.blends else None)
+        asked = {"blend_prior_column": blend_prior_column} if column else {"blend_prior": blend_prior}
+        provenance = _provenance(hypotheses, {**asked, "threshold": threshold}, summary)
+        _write_evidence(output, hypotheses, select, provenance)
+        if pz:
+            _write_pz(pz, hypotheses, select, replace(provenance, format="gmmz-blend-aware"))
+        if nz:
+            _write_nz(nz, hypotheses, select, replace(provenance, format="gmmz-nz"))
+    if tally.bad_prior:
+        message = f"{tally.bad_prior:,} values of {blend_prior_column!r} are not from 0 to 1: p_blend is NaN."
+        warnings.warn(message, GmmzWarning, stacklevel=2)
+    return summary
+
+
+def _check_outputs(
+    output: Path, pz: Path | None, nz: Path | None, inputs: list[Path], overwrite: bool
+) -> None:
+    named: set[Path] = set()
+    for path, check_suffix in (
+        (output, check_table_suffix),
+        (pz, check_ensemble_suffix),
+        (nz, check_table_suffix),
+    ):
+        if path is not None:
+            check_suffix(path)
+            check_output(path, overwrite=overwrite, inputs=inputs)
+            if path.resolve() in named:
+                raise GmmzError(f"{path} is named for two outputs.\nGive -o, --pz and --nz different files.")
+            named.add(path.resolve())
+
+
+def _provenance(hypotheses: Hypotheses, asked: dict[str, object], summary: SelectSummary) -> Provenance:
+    records = [file.provenance for file in hypotheses.files]
+    settings = {
+        **asked,
+        "posteriors": [str(file.path) for file in hypotheses.files],
+        "model_ids": [record.model_id for record in records],
+    }
+    results = asdict(summary.tally)
+    if fraction := summary.fraction:
+        results |= {
+            "blend_fraction": fraction.value,
+            "blend_fraction_error": fraction.error,
+            "shares": fraction.shares,
+        }
+    return derived_provenance(records[0], FORMAT, settings, results)
+
+
+def _write_evidence(path: Path, hypotheses: Hypotheses, select: Selector, provenance: Provenance) -> None:
+    with table_writer(path, provenance) as writer:
+        for rows in hypotheses.chunks():
+            columns = {"id": hypotheses.single.read("ancil/id", *rows), **select(*rows)}
+            writer.append(columns | apart_from(columns, _scalars(hypotheses.read_carried(*rows))))
+
+
+def _scalars(columns: dict[str, Array]) -> dict[str, Array]:
+    """A vector column becomes the columns `name[0]`, `name[1]` and so on."""
+    return {
+        name + "".join(f"[{i}]" for i in index): values[:, *index]
+        for name, values in columns.items()
+        for index in np.ndindex(values.shape[1:])
+    }
+
+
+def _pdf_chunks(hypotheses: Hypotheses) -> Iterator[tuple[int, int]]:
+    return hypotheses.chunks(row_bytes=32 * len(hypotheses.single.grid))
+
+
+def _write_pz(path: Path, hypotheses: Hypotheses, select: Selector, provenance: Provenance) -> None:
+    single = hypotheses.single
+    for file in hypotheses.files:
+        if file.provenance.settings.get("blend_trained"):
+            message = (
+                f"{file.path} comes from a model trained on blends, which cannot tell the brighter galaxy. "
+                f"So for a blend, {path} has the p(z) of either galaxy."
+            )
+            warnings.warn(message, GmmzWarning, stacklevel=3)
+
+    def arrays(start: int, stop: int) -> tuple[dict[str, Array], list[str]]:
+        selection = select(start, stop)
+        pdfs = average_over_hypotheses(
+            selection, [f.read("data/yvals", start, stop) for f in hypotheses.files]
+        )
+        ancil = {
+            "id": single.read("ancil/id", start, stop),
+            **{name: selection[name] for name in ("flags", "p_blend", "n_constituents")},
+            **{
+                f"z{name}": values.astype(np.float32) for name, values in summarise(single.grid, pdfs).items()
+            },
+        }
+        carried = apart_from(ancil, hypotheses.read_carried(start, stop))
+        datasets = {f"ancil/{name}": values for name, values in (ancil | carried).items()}
+        return {"data/yvals": pdfs.astype(np.float32), **datasets}, list(carried)
+
+    empty, carried = arrays(0, 0)
+    layout = {name: (values.shape[1:], values.dtype) for name, values in empty.items()}
+    attributes = posterior_attributes(1, single.bands, single.reference_band, single.flux_unit, carried)
+    meta = {"pdf_name": "interp", "xvals": single.grid}
+    with ensemble_writer(path, provenance, single.n_rows, layout, meta=meta, attributes=attributes) as writer:
+        for start, stop in _pdf_chunks(hypotheses):
+            writer.write(start, arrays(start, stop)[0])
+
+
+def _write_nz(path: Path, hypotheses: Hypotheses, select: Selector, provenance: Provenance) -> None:
+    grid = hypotheses.single.grid
+    totals = {"nz": np.zeros(len(grid)), "nz_single": np.zeros(len(grid))}
+    for rows in _pdf_chunks(hypotheses):
+        marginals = [[hypotheses.single.read("data/yvals", *rows)]] + [
+            [file.read(f"constituents/pdf_{c + 1}", *rows) for c in range(file.constituents)]
+            for file in hypotheses.files[1:]
+        ]
+        for name, counts in redshift_counts(select(*rows), marginals).items():
+            totals[name] += counts
+    write_table(path, {"z": grid, **totals}, provenance)
