@@ -82,7 +82,7 @@ class PartialPosterior:
         with _writing(output), contextlib.ExitStack() as stack:
             self._descriptor = _lock(self.path, output)
             stack.callback(os.close, self._descriptor)
-            self._journal = stack.enter_context(self._journal_path.open("ab+", buffering=0))
+            self._journal = stack.enter_context(open(self._journal_path, "ab+", 0, opener=_open_no_link))
             self._flusher = stack.enter_context(ThreadPoolExecutor(1))
             self._journal.seek(0)
             self.earlier_run, self.receipts = _parse_journal(self._journal.read())
@@ -180,10 +180,15 @@ def _parse_journal(journal: bytes) -> tuple[dict[str, Any] | None, list[Receipt]
     return run, receipts
 
 
+def _open_no_link(path: Path | str, flags: int) -> int:
+    """These files get truncated, so they must not be links to anything else."""
+    return os.open(path, flags | os.O_NOFOLLOW, 0o666)
+
+
 def _lock(path: Path, output: Path) -> int:
     deadline = time.monotonic() + LOCK_SECONDS
     while time.monotonic() < deadline:
-        descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+        descriptor = _open_no_link(path, os.O_RDWR | os.O_CREAT)
         with contextlib.suppress(FileNotFoundError):
             # The holder may have renamed or deleted the file between our open and our lock.
             if _try_lock(descriptor, output) and os.path.samestat(os.fstat(descriptor), path.stat()):

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import atexit
 import contextlib
+import gc
 import os
-import sys
-from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +16,7 @@ from blendz_gmm.cli.catalogue_options import catalogue_argument, catalogue_optio
 from blendz_gmm.cli.infer_settings import inference_options, inference_settings, settle_clash
 from blendz_gmm.cli.options import Command, output_option, overwrite_option, quiet_option, say, workers_option
 from blendz_gmm.cli.posterior_summary import describe_results
+from blendz_gmm.cli.progress import progress_bar
 from blendz_gmm.errors import GmmzError
 from blendz_gmm.pipeline.chunks import Shard, default_output
 
@@ -92,11 +93,10 @@ def command(
       gmmz infer survey.fits --model model.hdf5 -o single.hdf5
       gmmz infer survey.fits --blended --keep-samples 0 --resume
     """
-    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # saves starting threads that are never used
-        os.environ.setdefault(name, "1")
+    _trim_overheads()
     settings = inference_settings(options)
     settle_clash(options, "workers", "scheduler", "mpi")
-    with _executor(options) as executor, _progress_bar(quiet) as progress:
+    with _executor(options) as executor, progress_bar(quiet) as progress:
         if executor is None:  # an MPI rank that has finished its share
             return
         from blendz_gmm.pipeline.infer import Execution, run_infer
@@ -132,28 +132,11 @@ def _executor(options: dict[str, Any]) -> contextlib.AbstractContextManager[Exec
     return contextlib.nullcontext(local_executor(options["workers"]))
 
 
-@contextlib.contextmanager
-def _progress_bar(quiet: bool) -> Iterator[Callable[[int, int], None]]:
-    """The bar appears at the first report, which is when its size is known."""
-    bars: list[Any] = []
-
-    def report(done: int, total: int) -> None:
-        if quiet or not sys.stderr.isatty():
-            return
-        if not bars:
-            from tqdm import tqdm
-
-            tqdm.monitor_interval = 0  # no thread, since workers are about to be forked
-            bars.append(
-                tqdm(total=total, initial=done, unit=" sources", unit_scale=True, leave=False, miniters=1)
-            )
-        bars[0].update(done - bars[0].n)
-
-    try:
-        yield report
-    finally:
-        for bar in bars:
-            bar.close()
+def _trim_overheads() -> None:
+    """Spare a short run threads that it never uses, and a last collection of numba's many objects."""
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    atexit.register(gc.freeze)
 
 
 def _headline(summary: PosteriorSummary) -> str:

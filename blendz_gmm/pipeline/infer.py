@@ -98,7 +98,8 @@ def run_infer(
         return _finished_earlier(output, run)
 
     with contextlib.closing(PartialPosterior(output, image)) as partial:
-        check_output(output, overwrite=overwrite)  # again: another run may have finished it meanwhile
+        # Again, now that the catalogue's files are known and no other run can finish the output.
+        check_output(output, overwrite=overwrite, inputs=catalogue.paths)
         task = InferTask(catalogue, engine, rows.start, partial.store)
         _begin(partial, task, {**run, "file layout": image.offsets}, resume=resume, overwrite=overwrite)
         reused = _rows_done(partial)

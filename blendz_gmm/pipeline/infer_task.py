@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import zlib
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -27,7 +26,7 @@ class ChunkResult:
     undetected: list[int]
 
 
-@dataclass
+@dataclass(frozen=True)
 class InferTask:
     """Chunks are rows of the output, whose row 0 is `first_row` of the catalogue."""
 
@@ -37,7 +36,6 @@ class InferTask:
     destination: RowStore
 
     def prepare(self) -> None:
-        self.catalogue = copy.deepcopy(self.catalogue)  # drops open files, which a fork must not share
         self.engine.compile()
 
     def read(self, rows: range) -> tuple[range, Sources]:
@@ -48,7 +46,7 @@ class InferTask:
         checksum, photometry = input_checksum(sources), sources.photometry
         readable = ((sources.flags & Flag.BAD_PHOTOMETRY) == 0)[:, None]
         unobserved = (readable & ~photometry.observed).sum(axis=0).tolist()
-        undetected = (photometry.observed & (photometry.flux == 0)).sum(axis=0).tolist()
+        undetected = sources.undetected.sum(axis=0).tolist()
         arrays = {
             **self.engine.run(photometry, sources.ids, sources.flags),
             **{f"ancil/{name}": values for name, values in sources.extra.items()},

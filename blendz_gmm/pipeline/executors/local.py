@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import multiprocessing
 import os
 import signal
@@ -64,7 +65,7 @@ def _stream(task: Task, chunks: Iterator[range], finished: Finished) -> None:
 
     with ThreadPoolExecutor(1) as io:
         storing: Future[None] | None = None
-        loaded = read_next()
+        loaded = io.submit(read_next).result()
         while loaded is not None:
             reading = io.submit(read_next)
             computed = task.compute(loaded)
@@ -85,9 +86,9 @@ def _run_pool(task: Task, chunks: Sequence[range], finished: Finished, size: int
         for _ in range(size):
             receiver, sender = context.Pipe(duplex=False)
             process = context.Process(target=_work, args=(task, chunks, next_chunk, sender), daemon=True)
-            with sender:  # the worker holds the only copy, so its death closes the pipe
+            with sender, _ctrl_c_deferred():  # the worker keeps the only sender, so its death shows
                 process.start()
-            workers[receiver] = process
+                workers[receiver] = process
         _collect(workers, finished)
     finally:
         for process in workers.values():
@@ -95,6 +96,16 @@ def _run_pool(task: Task, chunks: Sequence[range], finished: Finished, size: int
         for receiver, process in workers.items():
             process.join()
             receiver.close()
+
+
+@contextlib.contextmanager
+def _ctrl_c_deferred() -> Iterator[None]:
+    """Keep Ctrl-C from a worker that has not yet had time to ignore it."""
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
 
 def _collect(workers: dict[Any, Any], finished: Finished) -> None:
@@ -128,8 +139,8 @@ def _work(task: Task, chunks: Sequence[range], next_chunk: Any, sender: Connecti
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     try:
-        task.prepare()
         if START_METHOD != "fork":
+            task.prepare()
             threadpool_limits(1)
         _stream(task, _claim(chunks, next_chunk), sender.send)
         sender.send(None)
