@@ -39,7 +39,9 @@ class BatchSource:
         self.columns = tuple(schema.names)
         self._schema = schema
         self._batches = batches
-        self.close()
+        self._stream: Iterator[pa.RecordBatch] = iter(())
+        self._held: pa.Table = pa.table({})
+        self._position = 0
 
     def read(self, names: Sequence[str], start: int, stop: int) -> Columns:
         if start < self._position or not set(names) <= set(self._held.column_names):
@@ -62,6 +64,4 @@ class BatchSource:
         self._held, self._position = self._held.slice(surplus), self._position + surplus
 
     def close(self) -> None:
-        self._stream: Iterator[pa.RecordBatch] = iter(())
-        self._held: pa.Table = pa.table({})
-        self._position: int = 0
+        self._stream = iter(())

@@ -18,8 +18,9 @@ from blendz_gmm.artifacts.tables_layout import Columns
 def names_line(names: Sequence[str]) -> bytes:
     """The line that names the columns."""
     text = io.StringIO()
-    quoting = csv.QUOTE_ALL if names[0].startswith("#") else csv.QUOTE_MINIMAL
-    csv.writer(text, lineterminator="\n", quoting=quoting).writerow(names)
+    csv.writer(
+        text, lineterminator="\n", quoting=csv.QUOTE_ALL if names[0].startswith("#") else csv.QUOTE_MINIMAL
+    ).writerow(names)
     return text.getvalue().encode()
 
 

@@ -91,7 +91,7 @@ def _training_space(
         message = f"The density ratio leaves out {', '.join(unused)}: too few galaxies are observed there."
         warnings.warn(message, GmmzWarning, stacklevel=3)
     train = Photometry(names, _observed_flux(train, bands), train.error[:, bands])
-    train = train[train.observed.any(axis=1)]
+    train = train[np.flatnonzero(train.observed.any(axis=1))]
     space = FluxSpace(train)
     return space, KDTree(space(train.flux)), bands
 

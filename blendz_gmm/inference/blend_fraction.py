@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blendz_gmm.arrays import FloatArray
+from blendz_gmm.arrays import Array, FloatArray
 
 _STEP = 0.05
 _LEVELS = 501  # a hypothesis e^25 less likely than the best is as good as excluded
@@ -34,7 +34,7 @@ class EvidenceHistogram:
     def __init__(self, hypotheses: int) -> None:
         self._shape = (_LEVELS,) * hypotheses
         self._cells = np.empty(0, np.int64)
-        self._counts = np.empty(0)
+        self._counts: Array = np.empty(0)
 
     def add(self, ln_evidence: FloatArray) -> None:
         """Count sources, shape (sources, hypotheses). Each needs a finite largest evidence."""

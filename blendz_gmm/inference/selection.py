@@ -80,7 +80,7 @@ def _prior_shares(evidences: Evidences, blend_prior: BlendPrior) -> FloatArray:
         blend_prior = fit_blend_fraction([evidences], evidences.hypotheses)
     if isinstance(blend_prior, BlendFraction):
         return np.broadcast_to(blend_prior.shares, shape)
-    chance = np.ma.filled(np.ma.asarray(blend_prior, float), np.nan)
+    chance: FloatArray = np.ma.filled(np.ma.asarray(blend_prior, float), np.nan)
     if chance.shape not in ((), shape[:1]):
         raise GmmzError(f"There are {chance.size} blend priors for {shape[0]} sources.\nGive one for each.")
     chance = np.where((chance >= 0) & (chance <= 1), chance, np.nan)
@@ -125,7 +125,7 @@ def average_over_hypotheses(selection: dict[str, Array], densities: Sequence[Flo
     Given each posterior's p(z), this is the blend-aware p(z) of the brightest galaxy.
     """
     blend = selection["p_blend"]
-    triple = selection.get("p_triple", 0.0)
+    triple = selection.get("p_triple", np.zeros_like(blend))
     weights = (1 - blend, np.maximum(blend - triple, 0.0), triple)
     return np.sum([weights[k][:, None] * density for k, density in enumerate(densities)], axis=0)
 

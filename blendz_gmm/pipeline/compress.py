@@ -128,7 +128,7 @@ def _datasets(
     }
     carried = {name: ancil.pop(name) for name in posterior.carried}
     marginals = [name for name in posterior.layout if name.startswith("constituents/pdf_")]
-    datasets = {}
+    datasets: dict[str, Array] = {}
     for name in ["data/yvals", *marginals]:
         group, suffix = ("data", "") if name == "data/yvals" else ("constituents", name[-2:])
         parts = asdict(compress(posterior.read(name, start, stop)))
