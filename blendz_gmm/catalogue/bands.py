@@ -93,6 +93,7 @@ def match_bands(wanted: Sequence[str], offered: Sequence[Sequence[str]]) -> dict
     """
     short = short_names(wanted)
     tests = (
+        lambda band, spellings: band == spellings[0],
         lambda band, spellings: band in spellings,
         lambda band, spellings: _words(band) in map(_words, spellings),
         lambda band, spellings: _words(short[band]) == _words(spellings[0]),

@@ -6,12 +6,12 @@ An option beats the file's header, which beats a survey's convention.
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 from blendz_gmm.catalogue.bands import match_bands, split_band
 from blendz_gmm.catalogue.choice import Settings, column_for
-from blendz_gmm.catalogue.columns import Columns, listing
+from blendz_gmm.catalogue.columns import Columns, Ref, listing
 from blendz_gmm.catalogue.conversion import Dust, Markers, Recipe
 from blendz_gmm.catalogue.families import Measurement
 from blendz_gmm.catalogue.options import ALL_BANDS, flag
@@ -42,9 +42,13 @@ _MAX_MAGNITUDES = 200  # beyond this, 10**(0.4 m) is no use as a float
 
 
 def calibrate(
-    columns: Columns, measurements: Sequence[Measurement], settings: Settings, preset: Preset | None
+    columns: Columns,
+    measurements: Sequence[Measurement],
+    settings: Settings,
+    preset: Preset | None,
+    native: Collection[Ref],
 ) -> tuple[Recipe, ...]:
-    """How to turn each measurement into a flux."""
+    """How to turn each measurement into a flux. The preset's unit holds only for the `native` columns."""
     _warn_of_unused(columns, measurements, settings)
     own = {
         name: _per_band(settings, name, measurements) for name in ("zero_point", "ab_offset", "limiting_mag")
@@ -59,12 +63,8 @@ def calibrate(
     recipes = []
     for measurement in measurements:
         band = measurement.band
-        survey = recognised_preset(measurement.value.column, columns)
-        survey = (
-            preset
-            if preset and (survey is None or preset.name != "sdss" or survey.name != "2mass")
-            else survey
-        )
+        survey = preset if measurement.value in native else None
+        survey = survey or recognised_preset(measurement.value.column, columns)
         usual = survey.calibration if survey else {}
         offset = own["ab_offset"].get(band, _per_band(usual, "ab_offset", [measurement]).get(band))
         if measurement.quantity == "flux":

@@ -73,6 +73,8 @@ def _keyword(token: str) -> tuple[str, int, int] | None:
     match = None if token.lower() == "image" else _KEYWORD.fullmatch(token)
     if match:
         quantity = "mag" if match[2].lower() in ("mag", "mags", "magnitude") else "flux"
+        if (leading := re.match(r"[a-z](?=[A-Z])", match[1])) and wavelength(leading[0]):  # gMeanPSFMag
+            return (quantity, *leading.span())
         joined = [
             k for k in (1, 3) if wavelength(match[k]) or (k == 3 and match[k].isdigit() and not match[1])
         ]
@@ -187,7 +189,7 @@ def named_family(members: Sequence[Measurement], pattern: str | None = None) -> 
     for group in tagged.values():  # a band that lacks its error is named as the others are
         if any(short[label] != label for label in group):
             short.update(group)
-    plain = all(member.value.column.lower() == f"flux_{member.label}".lower() for member in members)
+    plain = all(m.error.ref.column.lower() == f"flux_err_{m.label}".lower() for m in members if m.error)
     names = {label: label if plain and pattern is None else name for label, name in short.items()}
     folded = [name.lower() for name in names.values()]
     optical = set(folded) <= set("ugrizy")

@@ -91,29 +91,14 @@ def find_layout(table: RawTable, request: Request) -> Layout:
     """Work out how to read `table`, or say what the user must add."""
     columns, settings = Columns(table), request.options.given()
     preset = load_preset(settings["preset"]) if "preset" in settings else None
-    bands: tuple[str, ...] = ()
-    chosen: dict[str, Measurement] = {}
-    covariance: Entries = {}
-    if request.photometry:
-        settings = {**_preset_columns(columns, settings, preset), **settings}
-        wanted = _wanted(request)
-        chosen, families = choose_measurements(
-            columns, settings, wanted, errors_optional=has_covariance(columns)
-        )
-        _check_bands(columns, request, wanted, chosen, families)
-        chosen, covariance = find_covariance(columns, chosen, families, request.options.bands)
-        for measurement in chosen.values():
-            if measurement.error is None:
-                raise missing_error(columns, measurement, settings)
-        bands = request.model_bands or tuple(chosen)
-    recipes = calibrate(columns, list(chosen.values()), settings, preset) if chosen else ()
+    recipes, covariance = _photometry(columns, request, preset) if request.photometry else ({}, {})
     complete = [f for f in find_families(columns, request.options.bands) if any(m.error for m in f.members)]
-    used = {measurement.value.column for measurement in chosen.values()}
+    used = {recipe.measurement.value.column for recipe in recipes.values()}
     photometric = used | {m.value.column for f in complete if f.quantity for m in f.members}
     redshifts = find_redshifts(columns, settings, preset, photometric, needed=request.model_bands is None)
     layout = Layout(
-        bands,
-        dict(zip(chosen, recipes, strict=True)),
+        (request.model_bands if request.photometry else None) or tuple(recipes),
+        recipes,
         find_ids(columns, settings, preset),
         redshifts,
         find_redshift_errors(columns, settings, redshifts),
@@ -124,6 +109,22 @@ def find_layout(table: RawTable, request: Request) -> Layout:
     for name in layout.number_columns:
         columns.require(name, "Correct the file, or choose other columns.")
     return layout
+
+
+def _photometry(
+    columns: Columns, request: Request, preset: Preset | None
+) -> tuple[dict[str, Recipe], Entries]:
+    settings, wanted = request.options.given(), _wanted(request)
+    settings = {**_preset_columns(columns, settings, preset), **settings}
+    chosen, families = choose_measurements(columns, settings, wanted, errors_optional=has_covariance(columns))
+    _check_bands(columns, request, wanted, chosen, families)
+    chosen, covariance = find_covariance(columns, chosen, families, request.options.bands)
+    for measurement in chosen.values():
+        if measurement.error is None:
+            raise missing_error(columns, measurement, settings)
+    native = [member.value for family in families[:1] for member in family.members]
+    recipes = calibrate(columns, list(chosen.values()), settings, preset, native)
+    return dict(zip(chosen, recipes, strict=True)), covariance
 
 
 def _preset_columns(columns: Columns, settings: Settings, preset: Preset | None) -> Settings:

@@ -104,6 +104,15 @@ def _too_bright(band: _Band) -> bool:
     return noisy or beyond > (5 if band.rows >= _MANY_ROWS else 60)
 
 
+def _nearby(band: _Band) -> bool:
+    """Whether these could be a few of the very brightest galaxies, which are measured to better than 1%."""
+    return (
+        band.rows < _MANY_ROWS
+        and 1 < band.at_least < 500 * band.bright_end
+        and band.error < band.at_least / 100
+    )
+
+
 def _odd_one(band: _Band, others: list[_Band]) -> float | None:
     """The factor by which one band departs from the rest, if no galaxies have such colours."""
     if not others:
@@ -135,7 +144,8 @@ def _problem(
             f"In {catalogue.name}, the fluxes in {listing(odd)} are {_times(factor)} than the other bands and "
             f"the model imply.\n{_cause(recipes[name], factor, catalogue, model, name)}"
         )
-    if 2 * max(sum(map(_too_faint, bands)), sum(map(_too_bright, bands))) > len(bands):
+    far = max(sum(map(_too_faint, bands)), sum(map(_too_bright, bands)))
+    if 2 * far > len(bands) and not all(map(_nearby, bands)):
         factor = float(np.median([band.at_most for band in bands]))
         return (
             f"The fluxes of {catalogue.name} are {_times(factor)} than those the model was trained on.\n"

@@ -13,10 +13,25 @@ from blendz_gmm.catalogue.presets import Preset
 from blendz_gmm.errors import GmmzError, GmmzWarning
 from blendz_gmm.limits import MAX_CONSTITUENTS
 
-_IDS = (
-    "id objectid object_id ls_id targetid objid obj_id coadd_object_id source_id sourceid cataid uberid "
-    "galaxy_id galid number ident name"
-).split()
+_IDS = [
+    "id",
+    "objectid",
+    "object_id",
+    "ls_id",
+    "targetid",
+    "objid",
+    "obj_id",
+    "coadd_object_id",
+    "source_id",
+    "sourceid",
+    "cataid",
+    "uberid",
+    "galaxy_id",
+    "galid",
+    "number",
+    "ident",
+    "name",
+]
 _LEGACY_ID = ("release", "brickid", "objid")  # objid alone repeats from brick to brick
 _SPECTROSCOPIC = re.compile(
     r"(z|redshift)[_-]?(spec|true)|(spec|true)[_-]?(z|redshift)|zs|zsp", re.IGNORECASE

@@ -39,7 +39,7 @@ class Gmmz(click.Group):
         if cmd_name not in self.list_commands(ctx):
             return None
         command: click.Command = importlib.import_module(f"blendz_gmm.cli.{cmd_name}").command
-        command.name = cmd_name
+        command.name, command.short_help = cmd_name, command.get_short_help_str(limit=200)
         return command
 
     def resolve_command(

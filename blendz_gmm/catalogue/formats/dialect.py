@@ -14,7 +14,7 @@ from blendz_gmm.catalogue.numbers import GROUPED, is_number
 _DELIMITERS = (";", "\t", "|", ",", " ")
 _COMMA_NUMBER = re.compile(r"[-+\u2212]?\d*,\d+([eEdD][-+]?\d+)?")
 _PADDING = ' \t\f\v,;|"\x1a\ufeff\u00a0'
-_MAX_QUOTED_LINES = 20
+MAX_QUOTED_LINES = 20
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ def _closing_line(lines: list[str], index: int) -> int:
     """Where the value left open on line `index` ends. A stray quote must not swallow the rows after it."""
     opened = re.search(r'(^|[,;\t |])"([^"]|"")*$', lines[index])
     if opened and not is_comment(lines[index]):
-        for end in range(index + 1, min(index + _MAX_QUOTED_LINES, len(lines))):
+        for end in range(index + 1, min(index + MAX_QUOTED_LINES, len(lines))):
             if re.match(r'([^"]|"")*"($|[,;\t |])', lines[end]) and lines[end].count('"') % 2:
                 return end
             if '"' in lines[end].replace('""', "") or len(re.findall(r"\d[,;\t |]+[-\d]", lines[end])) > 2:

@@ -15,7 +15,12 @@ import numpy as np
 
 from blendz_gmm.arrays import Array
 from blendz_gmm.artifacts.tables_layout import sidecar_path
-from blendz_gmm.catalogue.formats.dialect import is_comment, split_records, with_decimal_point
+from blendz_gmm.catalogue.formats.dialect import (
+    MAX_QUOTED_LINES,
+    is_comment,
+    split_records,
+    with_decimal_point,
+)
 from blendz_gmm.catalogue.formats.header import read_header
 from blendz_gmm.catalogue.formats.streams import ByteSource
 from blendz_gmm.catalogue.formats.table import Column, RawTable, join_columns
@@ -62,14 +67,7 @@ class TextTable(RawTable):
         held = b""
         for piece in self._source.pieces():
             held += piece
-            cut = _last_line_end(held, len(held))
-            outside = cut
-            for _ in range(20):
-                if outside and held.count(b'"', 0, outside) % 2:
-                    outside = _last_line_end(held, outside - 1)
-            if outside and not held.count(b'"', 0, outside) % 2:
-                cut = outside
-            if cut:
+            if cut := _block_end(held):
                 yield held[:cut]
             held = held[cut:]
             if len(held) > _MAX_LINE_BYTES:
@@ -104,8 +102,8 @@ class TextTable(RawTable):
             self._first_rows.append(self._first_rows[-1] + len(rows))
             skip = max(0, skip - len(records))
         self.n_rows = self._first_rows[-1]
-        # The last block is whatever follows the last line break.
-        if rows and (count := len(self._header.dialect.split(rows[-1]))) < len(self._header.names):
+        unfinished = rows and not block.endswith((b"\n", b"\r"))
+        if unfinished and (count := len(self._header.dialect.split(rows[-1]))) < len(self._header.names):
             raise GmmzError(
                 f"{self.name} is truncated: its last line has {count} of {len(self._header.names)} values.\n"
                 "Copy it again, or delete that line."
@@ -146,6 +144,16 @@ class TextTable(RawTable):
             return np.isin(values, ["True", "true", "1"])
         with np.errstate(over="ignore"):
             return as_numbers(values).astype(column.dtype)
+
+
+def _block_end(data: bytes) -> int:
+    """The last end of a line that is outside quotes, if one is near; 0 to wait for more data."""
+    cut = last = _last_line_end(data, len(data))
+    for _ in range(MAX_QUOTED_LINES):
+        if data.count(b'"', 0, cut) % 2 == 0:
+            return cut
+        cut = _last_line_end(data, cut - 1)
+    return last
 
 
 def _last_line_end(data: bytes, before: int) -> int:
