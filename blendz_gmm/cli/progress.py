@@ -7,11 +7,11 @@ from collections.abc import Callable, Iterator
 
 
 @contextlib.contextmanager
-def progress_bar(quiet: bool) -> Iterator[Callable[[int, int], None]]:
-    """Yield a function of the sources done and their total, which draws on stderr if that is a terminal."""
+def progress_bar(quiet: bool, unit: str = "sources") -> Iterator[Callable[[int, int], None]]:
+    """Yield a function of the number done and the total, which draws on stderr if that is a terminal."""
     from tqdm import tqdm
 
-    with tqdm(unit=" sources", disable=quiet or None, delay=1, leave=False) as bar:
+    with tqdm(unit=f" {unit}", disable=quiet or None, delay=1, leave=False) as bar:
 
         def show(done: int, total: int) -> None:
             bar.total = total

@@ -14,6 +14,7 @@ from blendz_gmm.mixture.kernels.em import expectation
 from blendz_gmm.mixture.kernels.factor import aligned_zeros
 from blendz_gmm.mixture.kernels.lanes import LANES
 from blendz_gmm.mixture.kernels.packing import as_rows, as_tiles, from_rows, padded
+from blendz_gmm.training.threads import SERIAL, Threads
 
 #: The variance given to an unobserved value of order 1. It marginalises to 1 part in 1e12.
 _UNOBSERVED_VARIANCE = 1e14
@@ -21,6 +22,8 @@ _UNOBSERVED_VARIANCE = 1e14
 _REFRESH_STEPS = 10
 #: A component that explains fewer galaxies than this is empty.
 _EMPTY = 0.5
+#: The most tiles that a thread takes at a time.
+_BLOCK_TILES = 400
 
 
 class NoisyData:
@@ -43,19 +46,27 @@ class NoisyData:
         self.tiles = as_tiles(padded(rows[self.order], 0.0))
         self._constant = 0.5 * np.where(missing, np.log(_UNOBSERVED_VARIANCE), -LN_2PI).sum(axis=1)
 
-    def expect(self, mixture: Mixture, active: BoolArray | None = None) -> tuple[FloatArray, FloatArray]:
+    def expect(
+        self, mixture: Mixture, active: BoolArray | None = None, threads: Threads = SERIAL
+    ) -> tuple[FloatArray, FloatArray]:
         """Each galaxy's ln likelihood, and each component's sums for `maximise`."""
-        if active is None:
-            active = np.ones((len(self.tiles), len(mixture)), bool)
+        tried = np.ones((len(self.tiles), len(mixture)), bool) if active is None else active
         components = as_rows(np.log(mixture.weights), mixture.means, mixture.covariances)
-        work = aligned_zeros(len(mixture), (self.size + 1) * self.size, LANES)
-        scores = aligned_zeros(len(mixture), LANES)
         tiled = aligned_zeros(len(self.tiles), LANES)
-        sums = aligned_zeros(*components.shape, LANES)
-        expectation(self.tiles, components, self.size, active, work, scores, tiled, sums)
+
+        def sum_block(tiles: slice) -> FloatArray:
+            work = aligned_zeros(len(mixture), (self.size + 1) * self.size, LANES)
+            scores, sums = aligned_zeros(len(mixture), LANES), aligned_zeros(*components.shape, LANES)
+            expectation(
+                self.tiles[tiles], components, self.size, tried[tiles], work, scores, tiled[tiles], sums
+            )
+            return np.einsum("kcl->kc", sums)
+
+        edges = np.linspace(0, len(self.tiles), -(-len(self.tiles) // _BLOCK_TILES) + 1).astype(int)
+        sums = np.sum(list(threads.blocks(sum_block, map(slice, edges[:-1], edges[1:]))), axis=0)
         ln_likelihood = self._constant.copy()
         ln_likelihood[self.order] += tiled.ravel()[: self.count]
-        return ln_likelihood, sums.sum(axis=2)
+        return ln_likelihood, sums
 
 
 @dataclass(frozen=True)
@@ -119,7 +130,13 @@ def reseed_empty(counted: Mixture) -> int:
 
 
 def deconvolve(
-    data: NoisyData, start: Mixture, regulariser: Regulariser, *, max_steps: int, tolerance: float
+    data: NoisyData,
+    start: Mixture,
+    regulariser: Regulariser,
+    *,
+    max_steps: int,
+    tolerance: float,
+    threads: Threads = SERIAL,
 ) -> Fit:
     """Iterate until the mean ln likelihood gains less than `tolerance` a step."""
     mixture, reseeded = start, 0
@@ -128,7 +145,7 @@ def deconvolve(
     for step in range(max_steps):
         if step % _REFRESH_STEPS == 0 or step < 3:
             active[:] = True
-        ln_likelihood, sums = data.expect(mixture, active)
+        ln_likelihood, sums = data.expect(mixture, active, threads)
         history.append(float(np.mean(data.weights * ln_likelihood)))
         counted = maximise(mixture, sums, regulariser)
         if emptied := reseed_empty(counted):

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from blendz_gmm.arrays import Array, FloatArray
 from blendz_gmm.photometry import Photometry
+
+#: A band is as good a reference at this signal-to-noise as at any higher one.
+_DETECTED = 10.0
 
 
 @dataclass(frozen=True)
@@ -27,8 +30,12 @@ class TrainingSet:
         return len(self.redshift)
 
     def __getitem__(self, rows: Array) -> TrainingSet:
-        columns = (self.photometry, self.redshift, self.redshift_error, self.weights)
-        return TrainingSet(*(column[rows] for column in columns), self.reference, self.logarithmic)  # type: ignore[call-arg]
+        columns = ("photometry", "redshift", "redshift_error", "weights")
+        return replace(self, **{name: getattr(self, name)[rows] for name in columns})
+
+    def at_most(self, count: int, rng: np.random.Generator) -> TrainingSet:
+        """All the galaxies, or a random `count` of them."""
+        return self if len(self) <= count else self[np.sort(rng.choice(len(self), count, replace=False))]
 
     def with_redshifts(self, values: FloatArray, noise: FloatArray) -> tuple[FloatArray, FloatArray]:
         """`values` and their `noise` with the mixture's redshift coordinates put in front."""
@@ -47,11 +54,16 @@ def signal_to_noise(photometry: Photometry) -> FloatArray:
 
 
 def choose_reference(photometry: Photometry) -> int:
-    """The band in which the faintest tenth of the galaxies are best detected."""
-    detection = np.minimum(signal_to_noise(photometry), 1e4)
-    return int(
-        np.argmax(np.quantile(detection, 0.02, axis=0).clip(0) + 0.01 * np.quantile(detection, 0.5, axis=0))
-    )
+    """The band that the galaxies seem to have been selected in.
+
+    Of the bands in which nearly all are detected, it is the one whose counts end most abruptly.
+    """
+    ratios = np.clip(signal_to_noise(photometry), 0, _DETECTED)
+    detection = ratios.mean(axis=0)
+    candidates = np.flatnonzero(detection >= 0.98 * detection.max())
+    flux = np.where(photometry.observed, photometry.flux, np.nan)[:, candidates]
+    edge, inside = np.nanquantile(flux, [0.01, 0.2], axis=0)
+    return int(candidates[np.argmax(edge / np.maximum(inside, 1e-300))])
 
 
 def robust_spread(values: FloatArray) -> FloatArray:

@@ -9,6 +9,8 @@ from blendz_gmm.errors import GmmzError
 from blendz_gmm.limits import require_range
 
 METHODS = ("colour", "paper")
+#: The scores of cross-validation.
+CRITERIA = ("sigma_rms", "ln_likelihood", "cde_loss")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,7 +28,7 @@ class TrainingSettings:
     log_redshift: bool = False
     error_floor: float = 0.0
     max_steps: int = 300
-    tolerance: float = 2e-4
+    tolerance: float = 5e-4
     seed: int = 0
 
     def __post_init__(self) -> None:

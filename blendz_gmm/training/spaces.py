@@ -12,6 +12,7 @@ from blendz_gmm.mixture.gaussians import Mixture
 from blendz_gmm.training.deconvolution import Fit, NoisyData, Regulariser, deconvolve
 from blendz_gmm.training.sample import TrainingSet, robust_spread, signal_to_noise
 from blendz_gmm.training.start import cluster_moments, colour_features, kmeans
+from blendz_gmm.training.threads import SERIAL, Threads
 
 #: Below this signal-to-noise, a galaxy's reference flux is estimated from all its bands.
 _WELL_DETECTED = 5.0
@@ -45,20 +46,24 @@ class Space:
         max_steps: int,
         tolerance: float,
         rows: Array | slice = slice(None),
+        threads: Threads = SERIAL,
     ) -> Fit:
         """Fit the galaxies `rows`. The result is in the space's own units."""
         values, noise, weights, features = self._select(rows)
         start = cluster_moments(values, noise, weights, kmeans(features, components, rng))
         data = NoisyData(values, noise, weights, features)
-        fit = deconvolve(data, start, self._regulariser, max_steps=max_steps, tolerance=tolerance)
+        fit = deconvolve(
+            data, start, self._regulariser, max_steps=max_steps, tolerance=tolerance, threads=threads
+        )
         return replace(fit, mixture=fit.mixture.rescaled(self._spread, self._centre))
 
-    def ln_likelihood(self, mixture: Mixture, rows: Array, *, redshifts: int = 0) -> FloatArray:
-        """Of each galaxy in `rows`, up to a constant, with the first `redshifts` coordinates marginalised."""
+    def ln_likelihood(self, mixture: Mixture, rows: Array | slice, *, redshifts: int = 0) -> FloatArray:
+        """Of each galaxy in `rows`, with the first `redshifts` coordinates marginalised."""
         values, noise, weights, features = self._select(rows)
         standard = mixture.rescaled(1 / self._spread, -self._centre / self._spread)
         data = NoisyData(values[:, redshifts:], noise[:, redshifts:, redshifts:], weights, features)
-        return data.expect(standard.marginal(range(redshifts, mixture.dimensions)))[0]
+        ln_units = np.isfinite(values[:, redshifts:]) @ np.log(self._spread[redshifts:])
+        return data.expect(standard.marginal(range(redshifts, mixture.dimensions)))[0] - ln_units
 
     def _select(self, rows: Array | slice) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
         return self._values[rows], self._noise[rows], self._weights[rows], self._features[rows]
@@ -71,14 +76,13 @@ def flux_space(galaxies: TrainingSet) -> Space:
     return Space(galaxies, flux, photometry.noise(), Regulariser(), magnitude_weight=2.0)
 
 
-def colour_space(galaxies: TrainingSet) -> Space:
-    """Redshift, and in each band's place F / F_ref, or ln F_ref for the reference band."""
-    values, noise = colour_coordinates(galaxies, expansion_points(galaxies))
-    return Space(galaxies, values, noise, Regulariser(), magnitude_weight=1.0)
+def colour_space(galaxies: TrainingSet, values: FloatArray, noise: FloatArray) -> Space:
+    """Redshift and the `colour_coordinates`."""
+    return Space(galaxies, values, noise, Regulariser(), magnitude_weight=0.5)
 
 
 def colour_coordinates(galaxies: TrainingSet, points: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Colours and their noise, to first order about the fluxes `points`.
+    """F / F_ref in each band's place, ln F_ref in its own, and their noise, to first order about `points`.
 
     All the ratios share the reference band's noise, so their covariance is full.
     """

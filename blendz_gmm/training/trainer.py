@@ -2,38 +2,142 @@
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
+from blendz_gmm.arrays import FloatArray
+from blendz_gmm.errors import GmmzError, GmmzWarning
 from blendz_gmm.mixture.gaussians import concatenate
 from blendz_gmm.mixture.model import FLUX_QUANTILE_LEVELS, Model
-from blendz_gmm.training.sample import TrainingSet, choose_reference
+from blendz_gmm.photometry import Photometry
+from blendz_gmm.training.deconvolution import Fit
+from blendz_gmm.training.methods import Method, make_method
+from blendz_gmm.training.preparation import prepare
+from blendz_gmm.training.sample import TrainingSet
 from blendz_gmm.training.settings import TrainingSettings
-from blendz_gmm.training.slices import linearise, slice_mixture
-from blendz_gmm.training.spaces import colour_space, flux_space
+from blendz_gmm.training.size import choose_components
+from blendz_gmm.training.threads import SERIAL, Threads
+
+#: Each fit sees a random subset of at most this many galaxies, and choosing the size fewer still.
+FIT_ROWS = 100_000
+_CHOICE_ROWS = 40_000
+_NJY_ZERO_POINT = 31.4
 
 
-def train_model(photometry, redshift, settings: TrainingSettings, *, flux_unit=None) -> Model:
-    keep = np.isfinite(redshift).all(axis=1) & photometry.observed.any(axis=1)
-    photometry, redshift = photometry[keep], redshift[keep]
-    g = TrainingSet(
-        photometry, redshift, 0 * redshift, np.ones(len(redshift)), choose_reference(photometry), False
-    )
-    rng = np.random.default_rng(settings.seed)
-    n = redshift.shape[1]
-    count = settings.components or int(np.clip(len(g) // 200, 1, 40))
-    if settings.method == "paper":
-        mixture = flux_space(g).fit(count, rng, max_steps=100, tolerance=1e-3).mixture
-    else:
-        space = colour_space(g)
-        c = concatenate(
-            [space.fit(count, rng, max_steps=100, tolerance=1e-3).mixture for _ in range(2)]
-        ).normalised()
-        mixture = linearise(slice_mixture(c, n + g.reference, np.full(len(c), 0.25), rng), n, n + g.reference)
+def train_model(
+    photometry: Photometry, redshift: FloatArray, settings: TrainingSettings, *, flux_unit: str | None = None
+) -> Model:
+    """Fit a model to arrays; `redshift` has the shape (galaxies, redshifts)."""
+    return fit_model(prepare(photometry, redshift, settings)[0], settings, flux_unit)
+
+
+def fit_model(
+    galaxies: TrainingSet,
+    settings: TrainingSettings,
+    flux_unit: str | None,
+    threads: Threads = SERIAL,
+    progress: Callable[[int, int], None] = lambda done, total: None,
+) -> Model:
+    """Fit a model, choosing whatever `settings` leaves open. `progress` is told of finished fits."""
+    _check(galaxies, settings, flux_unit)
+    rng = np.random.default_rng([settings.seed, 2])
+    method = make_method(settings.method, galaxies.at_most(FIT_ROWS, rng))
+    record: dict[str, Any] = {"method": settings.method, "galaxies": len(galaxies)}
+    faintest = _faintest_ln_flux(method, settings)
+
+    components = settings.components
+    if components is None:
+        trial = method if len(galaxies) <= _CHOICE_ROWS else type(method)(galaxies.at_most(_CHOICE_ROWS, rng))
+        best, scores = choose_components(trial.space, len(trial.galaxies), settings.seed, threads)
+        components = round(best * method.oversize)
+        record["held_out_ln_likelihood"] = {str(size): score for size, score in scores.items()}
+
+    def fit(index: int) -> Fit:
+        stream = np.random.default_rng([settings.seed, 3, index])
+        own = method if len(galaxies) <= FIT_ROWS else type(method)(galaxies.at_most(FIT_ROWS, stream))
+        limits = {"max_steps": settings.max_steps, "tolerance": settings.tolerance}
+        return own.space.fit(components, stream, threads=threads, **limits)  # type: ignore[arg-type]
+
+    count, fits = settings.fits or method.default_fits, []
+    for finished in threads.fits(fit, range(count)):
+        fits.append(finished)
+        progress(len(fits), count)
+    record |= {"components": components, "fits": [_describe(fit) for fit in fits]}
+
+    mixture, selection_flux = method.combine(fits, rng), None
+    if faintest is not None:
+        copies, slope = method.faint_copies(fits, faintest)
+        mixture = concatenate([mixture, *copies]).normalised()
+        limit = settings.selection_limit
+        selection_flux = float(np.exp(method.edge if limit is None else _ln_flux(limit)))
+        record |= {"counts_slope": 0.4 * slope, "selection_limit": _magnitude(np.log(selection_flux))}
+
+    photometry = galaxies.photometry
+    z_max, grid_points = _default_grid(galaxies, method.finest_width(fits))
     return Model(
-        mixture,
-        photometry.bands,
-        photometry.bands[g.reference],
-        flux_unit,
-        np.nanquantile(photometry.flux, FLUX_QUANTILE_LEVELS, axis=0),
-        float(np.ceil(redshift.max() * 10) / 10),
+        mixture=mixture,
+        bands=photometry.bands,
+        reference_band=photometry.bands[galaxies.reference],
+        flux_unit=flux_unit,
+        flux_quantiles=np.nanquantile(photometry.flux, FLUX_QUANTILE_LEVELS, axis=0),
+        z_max=z_max,
+        grid_points=grid_points,
+        log_redshift=settings.log_redshift,
+        selection_flux=selection_flux,
+        error_floor=settings.error_floor,
+        record=record,
     )
+
+
+def _check(galaxies: TrainingSet, settings: TrainingSettings, flux_unit: str | None) -> None:
+    if settings.components and 2 * settings.components > len(galaxies):
+        raise GmmzError(
+            f"{len(galaxies):,} galaxies are too few to fit {settings.components} components.\n"
+            f"Give --components {len(galaxies) // 2} or fewer."
+        )
+    if settings.faint_limit is not None and flux_unit is None:
+        raise GmmzError(
+            "--faint-limit is a magnitude, but the fluxes have no known unit.\n"
+            "Give it with --flux-unit or --zero-point."
+        )
+    if settings.faint_limit is not None and galaxies.redshift.shape[1] > 1:
+        raise GmmzError("--faint-limit extends a prior of single galaxies.\nLeave it out to train on blends.")
+
+
+def _faintest_ln_flux(method: Method, settings: TrainingSettings) -> float | None:
+    if settings.faint_limit is None:
+        return None
+    band, limit = method.galaxies.photometry.bands[method.galaxies.reference], _magnitude(method.edge)
+    if settings.faint_limit > limit + 6:
+        raise GmmzError(
+            f"The training set ends at {band} = {limit:.2f}, too far from --faint-limit {settings.faint_limit:g}.\n"
+            "Give a limit within 6 magnitudes of it."
+        )
+    if settings.faint_limit <= limit:
+        message = f"The training set already reaches {band} = {limit:.2f}, so --faint-limit adds no galaxies."
+        warnings.warn(message, GmmzWarning, stacklevel=2)
+    return _ln_flux(settings.faint_limit)
+
+
+def _ln_flux(magnitude: float) -> float:
+    return 0.4 * np.log(10) * (_NJY_ZERO_POINT - magnitude)
+
+
+def _magnitude(ln_flux: float) -> float:
+    return float(_NJY_ZERO_POINT - 2.5 * ln_flux / np.log(10))
+
+
+def _describe(fit: Fit) -> dict[str, Any]:
+    history = [round(value, 5) for value in fit.history]
+    return {"steps": len(history), "converged": fit.converged, "reseeded": fit.reseeded, "history": history}
+
+
+def _default_grid(galaxies: TrainingSet, finest_width: float) -> tuple[float, int]:
+    """A grid that covers the training redshifts and resolves the narrower posteriors."""
+    top = max(float(galaxies.redshift.max()) * (1 + 20 / max(len(galaxies), 100)), 0.01)
+    unit = 10 ** np.floor(np.log10(top)) / 10
+    z_max = min(round(float(np.ceil(top / unit) * unit), 6), 100.0)
+    return z_max, 100 * int(np.clip(round(z_max / finest_width / 100), 3, 15)) + 1

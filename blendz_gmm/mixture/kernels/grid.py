@@ -11,7 +11,7 @@ from blendz_gmm.mixture.kernels.elementary import exp
 from blendz_gmm.mixture.kernels.lanes import Lanes, load
 
 #: Narrower Gaussians than this many grid steps are widened, or they could fall between points.
-NARROWEST = 0.6
+NARROWEST = 0.5
 _ROOT_HALF = math.sqrt(0.5)
 
 
@@ -33,13 +33,15 @@ def normal_tail(x: float) -> float:
 
 @block
 def footprint(grid: Grid, mean: float, width: float, reach: float) -> tuple[float, int, int]:
-    """A Gaussian's width once widened, and the range of points within `reach` widths of it."""
+    """The width to give a Gaussian on the grid, and the range of points within `reach` widths of it.
+
+    Joining the points by lines adds step^2 / 6 to the variance, so that is taken off first.
+    """
+    step = min(grid.step * math.exp(-mean), 1.0) if grid.logarithmic else grid.step
+    width = math.sqrt(max(width * width - step * step * (1 / 6), (NARROWEST * step) ** 2))
+    low, high = mean - reach * width, mean + reach * width
     if grid.logarithmic:
-        width = max(width, min(NARROWEST * grid.step * math.exp(-mean), 1.0))
-        low, high = math.exp(mean - reach * width), math.exp(mean + reach * width)
-    else:
-        width = max(width, NARROWEST * grid.step)
-        low, high = mean - reach * width, mean + reach * width
+        low, high = math.exp(low), math.exp(high)
     per_step, size = 1 / grid.step, float(grid.size)
     return width, int(min(size, max(0.0, low * per_step))), int(min(size, max(0.0, high * per_step + 1)))
 

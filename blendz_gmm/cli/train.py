@@ -1,0 +1,117 @@
+"""`gmmz train`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from blendz_gmm.catalogue.options import CatalogueOptions
+from blendz_gmm.cli.catalogue_options import catalogue_argument, catalogue_options
+from blendz_gmm.cli.options import Command, output_option, overwrite_option, quiet_option, say, workers_option
+from blendz_gmm.cli.progress import progress_bar
+from blendz_gmm.cli.training_options import describe_left_out, training_options, training_settings
+from blendz_gmm.limits import MAX_COMPONENTS
+
+if TYPE_CHECKING:
+    from blendz_gmm.mixture.model import Model
+
+
+def _components(context: click.Context, parameter: click.Parameter, text: str | None) -> int | Path | None:
+    if text is None:
+        return None
+    if text.lstrip("+-").isdecimal():
+        return click.IntRange(1, MAX_COMPONENTS).convert(text, parameter, context)
+    if not Path(text).is_file():
+        raise click.BadParameter(f"{text!r} is neither a whole number nor a file from 'gmmz crossval'.")
+    return Path(text)
+
+
+@click.command(cls=Command)
+@catalogue_argument
+@output_option("model.hdf5")
+@click.option(
+    "--components",
+    metavar="M|FILE",
+    callback=_components,
+    help="The number of components, or a table from `gmmz crossval`; chosen by default.",
+)
+@click.option(
+    "--faint-limit",
+    type=float,
+    metavar="MAG",
+    help="Extend the prior to companions this faint (AB, reference band).",
+)
+@click.option(
+    "--selection-limit",
+    type=float,
+    metavar="MAG",
+    help="With --faint-limit: where the catalogue to be fitted is cut; the training set's limit by default.",
+)
+@training_options
+@workers_option
+@overwrite_option
+@quiet_option
+@catalogue_options
+def command(
+    catalogue: tuple[Path, ...],
+    output: Path,
+    components: int | Path | None,
+    reading: CatalogueOptions,
+    workers: int | None,
+    overwrite: bool,
+    quiet: bool,
+    **options: Any,
+) -> None:
+    """Learn the prior from galaxies with known redshifts.
+
+    With redshift_1 and redshift_2 columns, it learns a model of blends instead.
+
+    \b
+    Example:
+      gmmz train train.fits
+      gmmz train train.fits --method paper --components 90 -o paper.hdf5
+    """
+    crossval = components if isinstance(components, Path) else None
+    settings = training_settings(options | {"components": None if crossval else components})
+    from blendz_gmm.pipeline.train import run_train
+    from blendz_gmm.pipeline.training_inputs import TrainingInputs
+
+    inputs = TrainingInputs.open(catalogue, reading, options["weight_column"], options["target"])
+    with progress_bar(quiet, unit="fits") as progress:
+        model = run_train(
+            inputs,
+            output,
+            settings,
+            crossval=crossval,
+            workers=workers,
+            overwrite=overwrite,
+            progress=progress,
+        )
+    say("\n".join(_summary(model, output, chose_band=settings.reference_band is None)), quiet)
+
+
+def _summary(model: Model, output: Path, *, chose_band: bool) -> list[str]:
+    record = model.record
+    fits, kind = record["fits"], "blends" if model.n_redshifts > 1 else "galaxies"
+    chosen = " (chosen on held-out likelihood)" if "held_out_ln_likelihood" in record else ""
+    combined = (
+        f"averaged and cut into {len(model.mixture):,} slices"
+        if record["method"] == "colour"
+        else "the likeliest kept"
+    )
+    lines = [
+        f"Wrote {output}: the {record['method']} method on {record['galaxies']:,} {kind} in {', '.join(model.bands)}.",
+        *describe_left_out(record["left_out"]),
+        f"Reference band: {model.reference_band}{' (chosen)' * chose_band}.",
+        f"Components: {record['components']}{chosen}.",
+        f"Fits: {len(fits)}, {combined}; {sum(fit['converged'] for fit in fits)} converged, "
+        f"in at most {max(fit['steps'] for fit in fits)} steps.",
+    ]
+    if model.selection_flux:
+        lines.append(
+            f"Faint companions: counts rise as 10^({record['counts_slope']:.2f} m); "
+            f"sources are taken as selected at {model.reference_band} < {record['selection_limit']:.2f}."
+        )
+    return lines

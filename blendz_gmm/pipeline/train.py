@@ -1,0 +1,75 @@
+"""From a training catalogue to a model file."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+from blendz_gmm.artifacts.atomic import check_output
+from blendz_gmm.artifacts.model_file import FORMAT, write_model
+from blendz_gmm.errors import GmmzError, GmmzWarning
+from blendz_gmm.mixture.model import Model
+from blendz_gmm.pipeline.resources import default_workers
+from blendz_gmm.pipeline.training_inputs import TrainingInputs
+from blendz_gmm.training.settings import TrainingSettings
+from blendz_gmm.training.threads import Threads
+from blendz_gmm.training.trainer import fit_model
+
+Progress = Callable[[int, int], None]
+
+
+def run_train(
+    inputs: TrainingInputs,
+    output: Path,
+    settings: TrainingSettings,
+    *,
+    crossval: Path | None = None,
+    workers: int | None = None,
+    overwrite: bool = False,
+    progress: Progress = lambda done, total: None,
+) -> Model:
+    """Fit and write a model. `crossval` is a table whose chosen number of components to take."""
+    check_output(output, overwrite=overwrite, inputs=[*inputs.paths, *([crossval] if crossval else [])])
+    if crossval:
+        settings = replace(settings, components=_chosen_components(crossval, inputs, settings))
+    model = trained(inputs, settings, workers, progress)
+    write_model(
+        output, model, inputs.provenance(FORMAT, settings, {"components": model.record["components"]})
+    )
+    return model
+
+
+def trained(
+    inputs: TrainingInputs,
+    settings: TrainingSettings,
+    workers: int | None,
+    progress: Progress = lambda done, total: None,
+) -> Model:
+    """The model of `inputs`; its record counts the rows that were left out."""
+    galaxies, left_out = inputs.read(settings)
+    with Threads(workers or default_workers()) as threads:
+        model = fit_model(galaxies, settings, inputs.catalogue.flux_unit, threads, progress)
+    if not any(fit["converged"] for fit in model.record["fits"]):
+        message = f"The fit had not converged after {settings.max_steps} steps. Raise --max-steps to go on."
+        warnings.warn(message, GmmzWarning, stacklevel=2)
+    return replace(model, record=model.record | {"left_out": left_out})
+
+
+def _chosen_components(path: Path, inputs: TrainingInputs, settings: TrainingSettings) -> int:
+    from blendz_gmm.artifacts.tables import TableFile
+
+    with TableFile(path, "gmmz-crossval") as table:
+        provenance = table.provenance
+    if (method := provenance.settings["method"]) != settings.method:
+        raise GmmzError(
+            f"{path} chose a size for --method {method}, not {settings.method}.\n"
+            f"Train with --method {method}, or give --components a number."
+        )
+    if provenance.catalogue_id != inputs.catalogue.identity:
+        raise GmmzError(
+            f"{path} was made from other galaxies ({provenance.catalogue}) than {inputs.catalogue.name}.\n"
+            f"Run crossval on these, or take its choice anyway with --components {provenance.results['components']}."
+        )
+    return int(provenance.results["components"])

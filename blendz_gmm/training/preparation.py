@@ -1,0 +1,83 @@
+"""Choosing the rows to train on, and refusing sets that cannot be trained on."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+
+from blendz_gmm.arrays import FloatArray
+from blendz_gmm.errors import GmmzError, GmmzWarning
+from blendz_gmm.limits import MAX_REDSHIFT, MIN_TRAINING_ROWS
+from blendz_gmm.photometry import Photometry
+from blendz_gmm.training.sample import TrainingSet, choose_reference
+from blendz_gmm.training.settings import TrainingSettings
+
+#: Fluxes and errors over this many times a band's typical value are taken to be corrupt.
+_ABSURD = 1e12
+
+
+def prepare(
+    photometry: Photometry,
+    redshift: FloatArray,
+    settings: TrainingSettings,
+    *,
+    redshift_error: FloatArray | None = None,
+    weights: FloatArray | None = None,
+    name: str = "The training set",
+) -> tuple[TrainingSet, dict[str, int]]:
+    """The usable galaxies, and how many rows were left out for each reason."""
+    if redshift.shape[1] > 2:
+        raise GmmzError(f"{name} has {redshift.shape[1]} redshifts a source.\nTrain on singles or on pairs.")
+    weights = np.ones(len(redshift)) if weights is None else weights
+    error = np.zeros_like(redshift) if redshift_error is None else np.nan_to_num(redshift_error)
+    order = np.argsort(redshift, axis=1)
+    redshift, error = np.take_along_axis(redshift, order, axis=1), np.take_along_axis(error, order, axis=1)
+
+    size = np.where(photometry.observed, np.maximum(abs(photometry.flux), photometry.error), 0.0)
+    typical = np.median(size[size > 0]) if size.any() else 1.0
+    lowest = np.finfo(float).tiny if settings.log_redshift else 0.0
+    tests = {
+        "no usable redshift": ((redshift >= lowest) & (redshift <= MAX_REDSHIFT)).all(axis=1),
+        "no usable photometry": photometry.observed.any(axis=1) & (size < _ABSURD * typical).all(axis=1),
+        "no positive weight": np.isfinite(weights) & (weights > 0),
+    }
+    keep, left_out = np.ones(len(redshift), bool), {}
+    for reason, passed in tests.items():
+        if (keep & ~passed).any():
+            left_out[reason] = int((keep & ~passed).sum())
+        keep &= passed
+    if keep.sum() < MIN_TRAINING_ROWS:
+        reasons = "".join(f"; {count:,} have {reason}" for reason, count in left_out.items())
+        raise GmmzError(
+            f"{name} has only {keep.sum()} rows to train on{reasons}.\n"
+            f"Training needs {MIN_TRAINING_ROWS} or more. 'gmmz inspect' shows how the file is read."
+        )
+    if redshift.shape[1] == 2 and np.isnan(redshift[:, 1]).any():
+        message = f"{name} mixes singles and blends. Only its blends are used, so the model is one of blends."
+        warnings.warn(message, GmmzWarning, stacklevel=2)
+
+    photometry = photometry[keep].with_error_floor(settings.error_floor)
+    _check_bands(photometry, name)
+    reference = _reference(photometry, settings.reference_band, name)
+    columns = (redshift[keep], error[keep], weights[keep] / weights[keep].mean())
+    return TrainingSet(photometry, *columns, reference, settings.log_redshift), left_out
+
+
+def _check_bands(photometry: Photometry, name: str) -> None:
+    measured = (photometry.observed & (photometry.flux > 0)).sum(axis=0)
+    empty = [band for band, count in zip(photometry.bands, measured, strict=True) if count < 5]
+    if empty:
+        others = ",".join(band for band in photometry.bands if band not in empty)
+        remedy = f"Train on the others with --bands {others}." if others else "Check it with 'gmmz inspect'."
+        raise GmmzError(f"{name} has fewer than 5 positive fluxes in {', '.join(empty)}.\n{remedy}")
+
+
+def _reference(photometry: Photometry, band: str | None, name: str) -> int:
+    if band is None:
+        return choose_reference(photometry)
+    if band not in photometry.bands:
+        raise GmmzError(
+            f"{name} has no band {band!r}.\nGive --reference-band one of {', '.join(photometry.bands)}."
+        )
+    return photometry.bands.index(band)
