@@ -78,4 +78,4 @@ $(OUT)/evidence/%.fits: $(OUT)/single/%.hdf5 $(OUT)/blended/%.hdf5 $(OUT)/settin
 
 $(OUT)/ratio/%.fits: $(OUT)/blended/%.hdf5 $(TRAIN) $(OUT)/settings/ratio
 	@mkdir -p $(@D)
-	$(GMMZ) densityratio $< --train $(TRAIN) -o $@ --overwrite $(RATIO_FLAGS)
+	$(GMMZ) densityratio $< --train $(TRAIN) -o $@ --workers $(WORKERS) --overwrite $(RATIO_FLAGS)

@@ -102,8 +102,7 @@ def command(
         from blendz_gmm.pipeline.infer import Execution, run_infer
 
         summary = run_infer(
-            # Workers on a cluster start in folders of their own.
-            [path.absolute() for path in catalogue] if options["scheduler"] else catalogue,
+            catalogue,
             model,
             output or default_output(settings.constituents, shard),
             settings=settings,
