@@ -13,6 +13,7 @@ from click.core import ParameterSource
 from blendz_gmm.catalogue.options import CatalogueOptions
 from blendz_gmm.cli.catalogue_options import catalogue_options
 from blendz_gmm.cli.options import Command, output_option, overwrite_option, quiet_option, say, seed_option
+from blendz_gmm.cli.progress import progress_bar
 from blendz_gmm.cli.unused import READING_OPTIONS, refuse_typed
 from blendz_gmm.limits import MAX_CONSTITUENTS
 
@@ -167,12 +168,16 @@ def command(
         "constituents": constituents or 2,
         "seed": seed,
         "overwrite": overwrite,
-        "progress": not quiet,
     }
-    if from_catalogue:
-        made = run_add_rows(output, [from_catalogue], reading, sources=sources, **options)
-    else:
-        made = run_simulate(output, MockSurvey(**survey), sources=sources or DEFAULT_SOURCES, **options)
+    with progress_bar(quiet) as progress:
+        if from_catalogue:
+            made = run_add_rows(
+                output, [from_catalogue], reading, sources=sources, progress=progress, **options
+            )
+        else:
+            made = run_simulate(
+                output, MockSurvey(**survey), sources=sources or DEFAULT_SOURCES, progress=progress, **options
+            )
     say(
         f"Wrote {output}: {made.sources:,} sources ({made.blends:,} blends) in {', '.join(made.bands)}.",
         quiet,

@@ -46,10 +46,10 @@ def joint_credibility(
     weights /= weights.sum(axis=1, keepdims=True)
     points = np.nan_to_num(np.concatenate([z_true[usable, None], samples[usable]], axis=1, dtype=float))
     density = neighbour_density(_whitened(points, weights), weights, round(np.sqrt(samples.shape[1])))
-    denser = (weights * (density > density[:, :1])).sum(axis=1)
-    tied = (weights * (density == density[:, :1])).sum(axis=1)
+    tied = np.isclose(density, density[:, :1], rtol=1e-9, atol=0)  # mutual neighbours, but for rounding
+    denser = (density > density[:, :1]) & ~tied
     result = np.full(len(z_true), np.nan)
-    result[usable] = denser + tied * rng.random(len(tied))
+    result[usable] = (weights * (denser + tied * rng.random((len(tied), 1)))).sum(axis=1)
     return result
 
 

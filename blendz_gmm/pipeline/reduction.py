@@ -61,6 +61,11 @@ class ResultFile:
     def kind(self) -> str:
         return self.provenance.format.removeprefix("gmmz-")
 
+    @property
+    def constituents(self) -> int:
+        """How many galaxies a posterior file takes each source to be."""
+        return int(self.provenance.settings.get("constituents", 1))
+
     def same_catalogue(self, other: ResultFile) -> bool:
         return self.provenance.catalogue_id == other.provenance.catalogue_id
 
@@ -91,7 +96,7 @@ def find_results(paths: Sequence[Path], catalogue_id: str | None = None) -> list
         raise GmmzError(
             f"There are no gmmz results in {folders}.\nName the files, or the folder that holds them."
         )
-    return sorted(files.values(), key=lambda file: _ORDER.index(file.provenance.format))
+    return sorted(files.values(), key=lambda file: (_ORDER.index(file.provenance.format), file.constituents))
 
 
 def _in_folder(folder: Path, catalogue_id: str | None) -> list[ResultFile]:

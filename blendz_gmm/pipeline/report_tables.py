@@ -130,7 +130,7 @@ def concerns(study: Study, flags: FlagCounts) -> Iterator[str]:
 def _calibration_concerns(study: Study, file: ResultFile) -> Iterator[str]:
     """Only the sample that the file's hypothesis is true of is judged."""
     if file.provenance.format == POSTERIOR:
-        names = ["constituents"] if file in study.posteriors(2) else ["singles"]
+        names = ["constituents"] if file.constituents > 1 else ["singles"]
     else:
         names = ["all"]
     for name, tally in study.evaluation(file).samples.items():

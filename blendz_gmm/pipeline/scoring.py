@@ -16,7 +16,7 @@ from blendz_gmm.artifacts.tables import TableFile
 from blendz_gmm.diagnostics.coverage import MIN_JOINT_SAMPLES, joint_credibility
 from blendz_gmm.diagnostics.tallies import Comparison, DetectionTally, RedshiftTally, ThresholdTally
 from blendz_gmm.errors import GmmzError, GmmzWarning
-from blendz_gmm.pipeline.reduction import DENSITY_RATIO, EVIDENCE, PDF_FORMATS, ResultFile
+from blendz_gmm.pipeline.reduction import BLEND_AWARE, DENSITY_RATIO, EVIDENCE, PDF_FORMATS, ResultFile
 from blendz_gmm.pipeline.truth import CHUNK_ROWS, TrueRedshifts, Truth
 
 #: How many numbers of one per-source dataset are read at once.
@@ -40,8 +40,9 @@ class Evaluation:
 
     @property
     def headline(self) -> str:
-        """The sample that best stands for the file."""
-        return next(name for name in ("constituents", "all", "singles", "blends") if name in self.samples)
+        """The sample of which the file's hypothesis is true, if there is one."""
+        mixed = ("all",) if self.file.provenance.format == BLEND_AWARE else ()
+        return next(name for name in (*mixed, "constituents", "singles", "blends") if name in self.samples)
 
 
 def row_ranges(posterior: PosteriorFile) -> Iterator[tuple[int, int]]:

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import itertools
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
 import numpy as np
-from tqdm import tqdm
 
 from blendz_gmm.arrays import Array
 from blendz_gmm.artifacts.atomic import check_output
@@ -27,6 +26,9 @@ from blendz_gmm.simulation.surveys import custom_survey, paper_survey
 FORMAT = "gmmz-simulation"
 #: Each chunk has its own random stream, so changing this changes what a seed gives.
 CHUNK_ROWS = 50_000
+
+#: Is told the sources done and their total.
+Progress = Callable[[int, int], None]
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,7 @@ def run_simulate(
     constituents: int = 2,
     seed: int = 0,
     overwrite: bool = False,
-    progress: bool = False,
+    progress: Progress = lambda done, total: None,
 ) -> SimulationSummary:
     """Write `sources` sources, each of which is a blend with probability `blend_fraction`."""
     check_table_suffix(output)
@@ -111,7 +113,7 @@ def run_add_rows(
     constituents: int = 2,
     seed: int = 0,
     overwrite: bool = False,
-    progress: bool = False,
+    progress: Progress = lambda done, total: None,
 ) -> SimulationSummary:
     """Write sources made of disjoint rows of a catalogue; as many as it can give, by default."""
     check_table_suffix(output)
@@ -163,18 +165,19 @@ def run_add_rows(
 
 
 def _write(
-    output: Path, chunks: Iterator[dict[str, Array]], provenance: Provenance, unit: str | None, progress: bool
+    output: Path,
+    chunks: Iterator[dict[str, Array]],
+    provenance: Provenance,
+    unit: str | None,
+    progress: Progress,
 ) -> int:
     """Write the chunks, and return the number of blends in them."""
     first = next(chunks)
     units = {name: unit for name in first if unit and name.startswith("flux_")}
-    bar = tqdm(
-        total=provenance.settings["sources"], unit=" sources", disable=None if progress else True, delay=1
-    )
     blends = 0
-    with table_writer(output, provenance, units) as writer, bar:
+    with table_writer(output, provenance, units) as writer:
         for columns in itertools.chain([first], chunks):
             writer.append(columns)
             blends += int((columns["n_constituents"] > 1).sum())
-            bar.update(len(columns["id"]))
+            progress(int(columns["id"][-1]) + 1, provenance.settings["sources"])
     return blends

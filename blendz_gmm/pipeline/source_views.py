@@ -42,7 +42,7 @@ def draw_pdf(study: Study, ids: Sequence[str] = ()) -> Figure:
         raise GmmzError(f"{len(ids)} ids were given, and a figure holds {MAX_PANELS}.\nGive fewer.")
     files = study.find(*PDF_FORMATS)
     if not any(file.named for file in files):
-        singles = [file for file in study.find(POSTERIOR) if file not in study.posteriors(2)]
+        singles = [file for file in study.find(POSTERIOR) if file.constituents == 1]
         files = singles or files
     file = study.take_one(files, "posterior")
     with PosteriorFile(file.path, *PDF_FORMATS) as posterior:
@@ -85,7 +85,7 @@ def draw_fluxes(study: Study, ids: Sequence[str] = ()) -> Figure:
 def _blended_file(study: Study) -> ResultFile:
     files = study.posteriors(2)
     if not any(file.named for file in files):
-        files = [file for file in files if file not in study.posteriors(3)] or files
+        files = [file for file in files if file.constituents == 2] or files
     return study.take_one(files, "blended posterior")
 
 

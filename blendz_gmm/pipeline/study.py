@@ -78,8 +78,7 @@ class Study:
 
     def posteriors(self, constituents: int) -> list[ResultFile]:
         """The posterior files of at least this many constituents."""
-        files = self.find(POSTERIOR)
-        return [file for file in files if _constituents(file) >= constituents]
+        return [file for file in self.find(POSTERIOR) if file.constituents >= constituents]
 
     def required_truth(self) -> Truth:
         if self.truth is None:
@@ -112,8 +111,3 @@ class Study:
 
 def _no_file(kind: str) -> MissingInput:
     return MissingInput(f"There is no {kind} file.\nName one, or the folder that holds it.")
-
-
-def _constituents(file: ResultFile) -> int:
-    with PosteriorFile(file.path) as posterior:
-        return posterior.constituents

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatter
+from matplotlib.ticker import LogLocator
 
 from blendz_gmm.arrays import FloatArray
 from blendz_gmm.diagnostics.figures.style import ESTIMATE, GUIDE, line_styles, panels, plain
@@ -44,7 +44,10 @@ def _density_panel(figure: Figure, ax: Axes, tally: RedshiftTally) -> None:
         cmap="viridis",
         interpolation="nearest",
     )
-    figure.colorbar(image, label="Redshifts in a pixel", shrink=0.85, format=LogFormatter())
+    ticks = LogLocator(subs=(1, 3) if counts.max() < 1000 else (1,))
+    figure.colorbar(
+        image, label="Redshifts in a pixel", shrink=0.85, ticks=ticks, format="{x:,.0f}"
+    ).minorticks_off()
     z = np.array([0, top])
     ax.plot(z, z, **{**ESTIMATE, "linewidth": 0.6})
     for sign in (-1, 1):
@@ -60,20 +63,23 @@ def _density_panel(figure: Figure, ax: Axes, tally: RedshiftTally) -> None:
 def errors_figure(samples: Mapping[str, RedshiftTally]) -> Figure:
     """Histograms of the scaled error: its core, and its tails on a log scale."""
     figure, ((core, tails),) = panels(1, 2, (5, 4))
-    widths = [abs(tally.errors.quantile(level)) for tally in samples.values() for level in (0.16, 0.84)]
-    extremes = [abs(tally.errors.quantile(level)) for tally in samples.values() for level in (0.001, 0.999)]
-    limits = (np.clip(3 * max(widths), 0.01, 0.3), np.clip(1.1 * max(extremes), 0.2, 3))
-    bins = 2 * int(np.clip(np.sqrt(min(map(len, samples.values()))), 15, 50)) + 1
-    for ax, limit in zip((core, tails), limits, strict=True):
-        edges = np.linspace(-limit, limit, bins + 1)
+    low, below, above, high = np.transpose(
+        [[tally.errors.quantile(level) for level in (0.001, 0.16, 0.84, 0.999)] for tally in samples.values()]
+    )
+    width = np.clip(3 * np.abs([below, above]).max(), 0.01, 0.3)
+    ranges = ((-width, width), (min(1.1 * low.min(), -0.2), np.clip(1.1 * high.max(), 0.2, 3)))
+    bins = 2 * int(np.clip(np.sqrt(min(map(len, samples.values()))) / 2, 10, 50)) + 1
+    for ax, limits in zip((core, tails), ranges, strict=True):
+        edges = np.linspace(*limits, bins + 1)
         for (label, tally), style in zip(samples.items(), line_styles(), strict=False):
             density = np.diff(tally.errors.cdf(edges)) / np.diff(edges)
             ax.stairs(density, edges, label=plain(label), linewidth=1.5, **style)
         ax.axvline(0, **ESTIMATE)
         for sign in (-1, 1):
             ax.axvline(sign * OUTLIER_ERROR, **GUIDE, label="outlier limit" if sign > 0 else None)
-        ax.set(xlim=(-limit, limit), xlabel=ERROR_LABEL, ylabel="Probability density")
+        ax.set(xlim=limits, xlabel=ERROR_LABEL, ylabel="Probability density")
     tails.set_yscale("log")
+    tails.minorticks_off()
     figure.legend(*core.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
     return figure
 

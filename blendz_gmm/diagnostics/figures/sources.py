@@ -59,6 +59,7 @@ def pdf_figure(sources: Sequence[SourcePosterior]) -> Figure:
             _curve(ax, source.grid, pdf, color=colour, linestyle=dashes, label=label)
         _mark(ax, source.estimates, source.z_true)
         ax.set(xlim=source.view(), ylim=(0, None), xlabel="Redshift", ylabel="Probability density")
+        ax.locator_params(nbins=5)
         ax.set_title(plain(source.name), fontsize="medium")
     for ax in axes.flat[len(sources) :]:
         ax.remove()
@@ -76,6 +77,7 @@ def joint_figure(source: SourcePosterior, samples: FloatArray, weights: FloatArr
         if column > row:
             ax.remove()
             continue
+        ax.locator_params(nbins=5)
         if row == column:
             _curve(ax, source.grid, source.pdfs[row], color=BLUE)
             _mark(ax, source.estimates[[row]], source.z_true[[row]] if matched else source.z_true)

@@ -40,7 +40,7 @@ def crossval_figure(table: Mapping[str, Array], chosen: int, criterion: str) -> 
         if name == criterion:
             ax.legend(frameon=False)
     axes[-1, 0].set_xlabel("Number of components")
-    axes[-1, 0].xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes[-1, 0].xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     return figure
 
 
@@ -56,6 +56,9 @@ def prior_figure(model: Model, training: FloatArray | None) -> Figure:
     data = None if training is None else _coordinates(model, training)[1]
     edges = [_edges(values) for values in prior.T]
     figure, axes = panels(len(labels), len(labels), (max(1.55, 6 / len(labels)),) * 2, sharex="col")
+    figure.set_layout_engine(None)  # automatic layout would take seconds over so many panels
+    margin = 0.8 / figure.get_figwidth()
+    figure.subplots_adjust(margin, margin, 0.98, 0.98, wspace=0.08, hspace=0.08)
     for row, column in np.ndindex(axes.shape):
         ax = axes[row, column]
         if column > row:
@@ -70,7 +73,7 @@ def prior_figure(model: Model, training: FloatArray | None) -> Figure:
             ax.tick_params(labelleft=column == 0)
             ax.yaxis.set_major_locator(MaxNLocator(4))
         ax.set(xlim=edges[column][[0, -1]], xlabel=labels[column] if row == len(labels) - 1 else "")
-        ax.xaxis.set_major_locator(MaxNLocator(3))
+        ax.xaxis.set_major_locator(MaxNLocator(3, prune="both"))
     handles: list[Line2D | Patch] = [Line2D([], [], color=BLUE, label="prior, without noise (68% and 95%)")]
     if data is not None:
         handles.append(Patch(color="0.7", label="training set, with its noise"))
