@@ -35,7 +35,7 @@ from blendz_gmm.cli.unused import refuse_typed
     "--threshold",
     type=click.FloatRange(0, 1),
     metavar="R",
-    default=0.45,
+    default=0.1,
     show_default=True,
     help="Keep a source if the normalised ratio of every constituent is at least this.",
 )

@@ -11,6 +11,12 @@ _MAX_COLOURS = 7  # KD-trees slow down beyond this, and further axes hold little
 _BLOCK_VALUES = 2**21
 
 
+def typical_errors(train: Photometry) -> FloatArray:
+    """Each band's median error, or 0 if it was never observed."""
+    errors = [error[seen] for error, seen in zip(train.error.T, train.observed.T, strict=True)]
+    return np.array([np.median(error) if len(error) else 0.0 for error in errors])
+
+
 class FluxSpace:
     """Mean asinh magnitude and principal colours, fitted to a training set with no empty band.
 
@@ -19,8 +25,8 @@ class FluxSpace:
     """
 
     def __init__(self, train: Photometry) -> None:
-        flux, error = (np.where(train.observed, values, np.nan) for values in (train.flux, train.error))
-        softening = np.maximum(3 * np.nanmedian(error, axis=0), 1e-3 * np.nanmedian(abs(flux), axis=0))
+        flux = np.where(train.observed, train.flux, np.nan)
+        softening = np.maximum(3 * typical_errors(train), 1e-3 * np.nanmedian(abs(flux), axis=0))
         self._softening = np.where(softening > 0, softening, 1.0)
         magnitudes = np.arcsinh(flux / self._softening)
         filled = np.where(np.isnan(magnitudes), np.nanmean(magnitudes, axis=0), magnitudes)

@@ -11,6 +11,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from scipy.special import ndtr
 
 from blendz_gmm.arrays import FloatArray
 from blendz_gmm.mixture.compilation import kernel
@@ -18,6 +19,10 @@ from blendz_gmm.mixture.compilation import kernel
 _MIN_LN_STD = math.log(0.1)  # enough for the hard edge at z = 0
 _MAX_LN_WEIGHT = 15.0
 _MAX_STEPS = 30
+
+_REACH, _ENTRIES_A_SIGMA = 5, 256
+_SIGMAS = np.arange(2 * _REACH * _ENTRIES_A_SIGMA + 2) / _ENTRIES_A_SIGMA - _REACH
+_CDF, _DENSITY = ndtr(_SIGMAS), np.exp(-(_SIGMAS**2) / 2) / math.sqrt(2 * math.pi)
 
 
 @kernel
@@ -129,10 +134,17 @@ def _largest(residuals: FloatArray) -> float:
 
 
 @kernel
-def _normal_cdf(x: float) -> float:
-    if abs(x) > 5.5:
-        return 1.0 if x > 0 else 0.0
-    return 0.5 + 0.5 * math.erf(x / math.sqrt(2.0))
+def _normal(x: float) -> tuple[float, float]:
+    """The standard normal CDF and density, to 1e-6; a table is several times quicker than erf and exp."""
+    if not abs(x) < _REACH:
+        return (1.0 if x > 0 else 0.0), 0.0
+    position = (x + _REACH) * _ENTRIES_A_SIGMA
+    entry = int(position)
+    part = position - entry
+    return (
+        _CDF[entry] + part * (_CDF[entry + 1] - _CDF[entry]),
+        _DENSITY[entry] + part * (_DENSITY[entry + 1] - _DENSITY[entry]),
+    )
 
 
 @kernel
@@ -142,7 +154,7 @@ def cdf_residuals(mixture: FloatArray, z: FloatArray, cdf: FloatArray) -> FloatA
     for component in range(len(mixture)):
         mean, precision = mixture[component, 1], math.exp(-mixture[component, 2])
         for node in range(len(z)):
-            residuals[node] -= weights[component] * _normal_cdf((z[node] - mean) * precision)
+            residuals[node] -= weights[component] * _normal((z[node] - mean) * precision)[0]
     return residuals
 
 
@@ -154,33 +166,27 @@ def cdf_jacobian(mixture: FloatArray, z: FloatArray, fitted: FloatArray) -> Floa
         mean, precision = mixture[component, 1], math.exp(-mixture[component, 2])
         for node in range(len(z)):
             x = (z[node] - mean) * precision
-            density = (
-                weights[component] * math.exp(-x * x / 2) / math.sqrt(2 * math.pi) if abs(x) < 5.5 else 0.0
-            )
-            jacobian[3 * component, node] = weights[component] * (_normal_cdf(x) - fitted[node])
-            jacobian[3 * component + 1, node] = -density * precision
-            jacobian[3 * component + 2, node] = -density * x
+            below, density = _normal(x)
+            jacobian[3 * component, node] = weights[component] * (below - fitted[node])
+            jacobian[3 * component + 1, node] = -weights[component] * density * precision
+            jacobian[3 * component + 2, node] = -weights[component] * density * x
     return jacobian
-
-
-@kernel
-def _dot(first: FloatArray, second: FloatArray) -> float:
-    total = 0.0
-    for index in range(len(first)):
-        total += first[index] * second[index]
-    return total
 
 
 @kernel
 def damped_step(jacobian: FloatArray, residuals: FloatArray, damping: FloatArray) -> FloatArray:
     """Solve (J J^T + diag(damping)) step = J residuals, by a Cholesky factorisation."""
     size = len(jacobian)
-    factor, step = np.empty((size, size)), np.empty(size)
+    factor, step = np.dot(jacobian, jacobian.T), np.dot(jacobian, residuals)
     for i in range(size):
         for j in range(i + 1):
-            entry = _dot(jacobian[i], jacobian[j]) - _dot(factor[i, :j], factor[j, :j])
+            entry = factor[i, j]
+            for k in range(j):
+                entry -= factor[i, k] * factor[j, k]
             factor[i, j] = math.sqrt(max(entry, 0.0) + damping[i]) if i == j else entry / factor[j, j]
-        step[i] = (_dot(jacobian[i], residuals) - _dot(factor[i, :i], step[:i])) / factor[i, i]
+        for k in range(i):
+            step[i] -= factor[i, k] * step[k]
+        step[i] /= factor[i, i]
     for i in range(size - 1, -1, -1):
         step[i] /= factor[i, i]
         for j in range(i):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -25,6 +26,7 @@ from blendz_gmm.diagnostics.density_ratio import (
     random_rows,
     resample,
 )
+from blendz_gmm.diagnostics.flux_space import typical_errors
 from blendz_gmm.errors import GmmzError, GmmzWarning
 from blendz_gmm.flags import NOT_FITTED
 from blendz_gmm.photometry import Photometry
@@ -38,6 +40,9 @@ FORMAT = "gmmz-densityratio"
 _TABLE_ROWS = 65_536
 #: A mean ratio below this says that the two sets hardly overlap; it is near 1 when they are alike.
 _LITTLE_OVERLAP = 0.1
+
+#: `_draws`, given only the start, stop and count.
+Draw = Callable[[int, int, int], FloatArray]
 
 
 @dataclass
@@ -60,7 +65,7 @@ def run_densityratio(
     *,
     reading: CatalogueOptions | None = None,
     neighbours: int | None = None,
-    threshold: float = 0.45,
+    threshold: float = 0.1,
     seed: int = 0,
     workers: int | None = None,
     overwrite: bool = False,
@@ -80,17 +85,21 @@ def run_densityratio(
         catalogue = open_catalogue(
             list(train_paths), reading or CatalogueOptions(), model_bands=posterior.bands
         )
+        train = _training_sample(catalogue, posterior, rng)
+        draw = functools.partial(_draws, posterior, typical_errors(train), rng)
         ratio = DensityRatio(
-            _training_sample(catalogue, posterior, rng),
-            _reference_sample(posterior, rng),
+            train,
+            _reference_sample(posterior, draw, rng),
             rng,
             neighbours=neighbours,
             workers=workers or default_workers(),
         )
         summary = DensityRatioSummary(posterior.n_rows, ratio.neighbours, ratio.training_size)
         try:  # the ratios wait on disk until the largest is known
-            for values in _expected_ratios(posterior, ratio, summary, rng, progress):
-                values.tofile(spool)
+            for values in _expected_ratios(posterior, draw, ratio, summary, progress):
+                unwritten = values.tobytes()
+                while unwritten:
+                    unwritten = unwritten[spool.write(unwritten) :]
         except OSError as error:
             raise write_error(output, error) from error
 
@@ -166,14 +175,18 @@ def _training_sample(catalogue: Catalogue, posterior: PosteriorFile, rng: np.ran
 
 
 def _draws(
-    posterior: PosteriorFile, start: int, stop: int, count: int, rng: np.random.Generator
+    posterior: PosteriorFile, noise: FloatArray, rng: np.random.Generator, start: int, stop: int, count: int
 ) -> FloatArray:
-    """Equally weighted flux draws, shape (sources, constituents, count, bands)."""
+    """Equally weighted flux draws with `noise` added, shape (sources, constituents, count, bands).
+
+    Samples are free of noise and training fluxes are not, so without it even identical populations differ.
+    """
     flux, weights = (posterior.read(name, start, stop) for name in ("samples/flux", "samples/weight"))
-    return resample(flux, weights, count, rng).swapaxes(1, 2)
+    draws = resample(flux, weights, count, rng).swapaxes(1, 2)
+    return draws + noise * rng.standard_normal(draws.shape)
 
 
-def _reference_sample(posterior: PosteriorFile, rng: np.random.Generator) -> FloatArray:
+def _reference_sample(posterior: PosteriorFile, draw: Draw, rng: np.random.Generator) -> FloatArray:
     """Draws for a fair sample of the constituents, shape (constituents in all, draws, bands)."""
     fitted = sum(
         np.count_nonzero(flags & NOT_FITTED == 0)
@@ -187,23 +200,23 @@ def _reference_sample(posterior: PosteriorFile, rng: np.random.Generator) -> Flo
     for flags in blocks(posterior.read, "ancil/flags", posterior.n_rows):
         rows = start + np.flatnonzero(flags & NOT_FITTED == 0)
         chosen = rows[ranks[(ranks >= 0) & (ranks < len(rows))]]
-        draws += [_draws(posterior, row, row + 1, count, rng)[0] for row in chosen]
+        draws += [draw(row, row + 1, count)[0] for row in chosen]
         ranks, start = ranks - len(rows), start + len(flags)
     return np.concatenate(draws)
 
 
 def _expected_ratios(
     posterior: PosteriorFile,
+    draw: Draw,
     ratio: DensityRatio,
     summary: DensityRatioSummary,
-    rng: np.random.Generator,
     progress: Callable[[int, int], None],
 ) -> Iterator[FloatArray]:
     """Chunks of shape (sources, constituents), NaN where not fitted. `summary` is kept up to date."""
     size = min(4096, rows_in_memory(row_bytes({"flux": posterior.layout["samples/flux"]})))
     total = 0.0
     for start in range(0, posterior.n_rows, size):
-        draws = _draws(posterior, start, start + size, SAMPLES_A_SOURCE, rng)
+        draws = draw(start, start + size, SAMPLES_A_SOURCE)
         fitted = posterior.read("ancil/flags", start, start + size) & NOT_FITTED == 0
         values = np.full(draws.shape[:2], np.nan)
         values[fitted] = ratio(draws[fitted]).mean(axis=2)

@@ -40,9 +40,9 @@ def test_the_kernels_match_numpy():
         return ndtr((z[:, None] - mean) / np.exp(ln_std)) @ softmax(ln_weight)
 
     residuals, jacobian = cdf_residuals(mixture, z, z / 20), cdf_jacobian(mixture, z, cdf(mixture))
-    np.testing.assert_allclose(residuals, z / 20 - cdf(mixture), atol=1e-7)
+    np.testing.assert_allclose(residuals, z / 20 - cdf(mixture), atol=1e-6)
     slopes = [(cdf(mixture.ravel() + step) - cdf(mixture.ravel() - step)) / 2e-5 for step in 1e-5 * np.eye(9)]
-    np.testing.assert_allclose(jacobian, slopes, atol=1e-6)
+    np.testing.assert_allclose(jacobian, slopes, atol=1e-5)
     damping = rng.uniform(0.01, 1, 9)
     expected = np.linalg.solve(jacobian @ jacobian.T + np.diag(damping), jacobian @ residuals)
     np.testing.assert_allclose(damped_step(jacobian, residuals, damping), expected)

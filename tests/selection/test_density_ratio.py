@@ -3,6 +3,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from astropy.table import Table
+from astropy.units import nJy
 from made_up_posteriors import run, write_posterior
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
@@ -13,6 +14,7 @@ from blendz_gmm.diagnostics.flux_space import FluxSpace
 from blendz_gmm.errors import GmmzError, GmmzWarning
 from blendz_gmm.flags import Flag
 from blendz_gmm.photometry import Photometry
+from blendz_gmm.pipeline.densityratio import run_densityratio
 
 BANDS = ("g", "r", "i")
 
@@ -137,3 +139,24 @@ def test_the_command_names_what_is_wrong(folder):
     assert "Give fewer" in run("densityratio", "p.hdf5", "--train", "train.fits", "--neighbours", 1001).stderr
     assert not Path("densityratio.fits").exists()
     assert "hardly overlap" in run("densityratio", "p.hdf5", "--train", "train.fits").stderr
+
+
+def test_noise_in_training_does_not_make_the_same_population_look_different(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rng, table = np.random.default_rng(0), Table({"redshift": np.ones(1500)})
+    for band, flux in zip(BANDS, galaxies(1500).flux.T, strict=True):
+        table[f"flux_{band}"], table[f"flux_err_{band}"] = rng.normal(flux, 1000) * nJy, [1000] * 1500 * nJy
+    table.write("train.fits")
+    flux = galaxies(600, seed=1).flux[:, None, None]
+    write_posterior(
+        Path("p.hdf5"), 1, np.zeros(600), datasets={"samples/flux": flux, "samples/weight": np.ones((600, 1))}
+    )
+
+    def mean_ratio():
+        return run_densityratio(
+            Path("p.hdf5"), [Path("train.fits")], Path("r.fits"), neighbours=32, overwrite=True
+        ).mean_ratio
+
+    assert mean_ratio() == pytest.approx(1, abs=0.15)
+    monkeypatch.setattr("blendz_gmm.pipeline.densityratio.typical_errors", lambda train: 0)
+    assert mean_ratio() < 0.7
