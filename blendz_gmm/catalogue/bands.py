@@ -19,8 +19,8 @@ _OPTICAL = frozenset({
 })
 #: Instruments whose name stays, because their `y` or `z` is not the optical one.
 _OTHER = frozenset({
-    "nisp", "euclid", "roman", "vista", "vircam", "viking", "ukidss", "wfcam", "wircam", "2mass", "irac", "wise",
-    "galex", "hst", "acs", "wfc3", "jwst", "nircam",
+    "nisp", "euclid", "roman", "vista", "vircam", "viking", "ukidss", "wfcam", "wircam", "2mass",
+    "irac", "wise", "galex", "hst", "acs", "wfc3", "jwst", "nircam",
 })
 # fmt: on
 INSTRUMENTS = _OPTICAL | _OTHER
@@ -42,12 +42,18 @@ def wavelength(token: str) -> float | None:
 
 
 def split_band(label: str) -> tuple[str, Tags] | None:
-    """The one familiar band in `label`, as it is spelt there, and the other words; None if there is not one."""
+    """The one familiar band in `label`, as spelt there, and the other words; None if there is not one."""
     tokens = TOKEN.findall(label)
     known = [token for token in tokens if wavelength(token)]
     if len(known) != 1:
         return None
     return known[0], tuple(sorted(token.lower() for token in tokens if token != known[0]))
+
+
+def is_familiar(label: str) -> bool:
+    """Whether `label` is a familiar band, with at most an instrument's name besides."""
+    parts = split_band(label)
+    return parts is not None and INSTRUMENTS.issuperset(parts[1])
 
 
 def band_order(band: str) -> tuple:

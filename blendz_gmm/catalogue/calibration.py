@@ -10,11 +10,11 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 from blendz_gmm.catalogue.bands import match_bands, split_band
-from blendz_gmm.catalogue.choice import Settings, column_for
+from blendz_gmm.catalogue.candidates import column_for
 from blendz_gmm.catalogue.columns import Columns, Ref, listing
 from blendz_gmm.catalogue.conversion import Dust, Markers, Recipe
 from blendz_gmm.catalogue.families import Measurement
-from blendz_gmm.catalogue.options import ALL_BANDS, flag
+from blendz_gmm.catalogue.options import ALL_BANDS, Settings, flag
 from blendz_gmm.catalogue.presets import Preset, recognised_preset
 from blendz_gmm.catalogue.units import (
     ASINH_SOFTENING,
@@ -194,7 +194,7 @@ def _dust(
     if settings.get("deredden") is False:
         return {}
     choices = [*(preset.dust if preset else ()), *(_USUAL_DUST if insisted else ())]
-    coefficients = next(
+    coefficients: Settings = next(
         (choice["ebv_coefficients"] for choice in choices if "ebv_coefficients" in choice), {}
     )
     if "ebv_coefficients" in settings:

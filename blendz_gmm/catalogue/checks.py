@@ -41,7 +41,7 @@ def check_first_rows(table: RawTable, layout: Layout) -> None:
 
 
 def _check_text(name: str, raw: Mapping[str, Array]) -> None:
-    examples = {}
+    examples: dict[int, str] = {}
     for column, values in raw.items():
         rows = np.flatnonzero(as_numbers(values) == UNREADABLE) if values.dtype.kind in "SUOT" else ()
         for row in rows:
@@ -74,8 +74,8 @@ def _check_band(name: str, recipe: Recipe, values: Values) -> None:
         )
     if converted.no_depth.any():
         warnings.warn(
-            f"Some non-detections in {name} have no error or limiting magnitude, so they count as unobserved. "
-            "Give the depths with --limiting-mag.",
+            f"Some non-detections in {name} have no error or limiting magnitude, so they count as "
+            "unobserved. Give the depths with --limiting-mag.",
             GmmzWarning,
             stacklevel=2,
         )

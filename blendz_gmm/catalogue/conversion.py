@@ -120,7 +120,7 @@ def convert(recipe: Recipe, values: Values) -> Converted:
 
 
 def standard_deviation(stored: FloatArray, kind: str) -> FloatArray:
-    """From an error of any kind. It is negative where the stored value is, and so is seen to be impossible."""
+    """From an error of any kind. It is negative, and so impossible, where the stored value is."""
     if kind == "sigma":
         return stored
     root = np.sqrt(np.abs(stored))

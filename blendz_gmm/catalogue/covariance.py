@@ -21,8 +21,7 @@ MATRIX = "flux_cov"
 Entries = dict[tuple[str, str], Ref]
 
 
-def has_covariance(columns: Columns) -> bool:
-    """Whether the table gives covariances, in which case it needs no error columns."""
+def _has_covariance(columns: Columns) -> bool:
     return bool(columns.find(MATRIX) or columns.matching(MATRIX + "_{band}"))
 
 
@@ -35,7 +34,7 @@ def find_covariance(
     """The covariance of the chosen bands, and those bands with its diagonal as any error they lack."""
     values = {measurement.value for measurement in chosen.values()}
     family = next((f for f in families if values & {member.value for member in f.members}), None)
-    if family is None or family.quantity != "flux" or not has_covariance(columns):
+    if family is None or family.quantity != "flux" or not _has_covariance(columns):
         return dict(chosen), {}
     by_value = _matrix(columns, family, named) if columns.find(MATRIX) else _pairs(columns, family)
     entries = {

@@ -31,7 +31,7 @@ _SDSS_VECTOR = re.compile(r"(c?model|petro|psf|fiber2?|dev|exp)(flux|mag)|nmgy",
 
 @dataclass(frozen=True)
 class Measurement:
-    """One band in one table. `label` is the band as the column's name has it; `quantity` is "flux" or "mag"."""
+    """One band of "flux" or "mag". `label` is the band as its column spells it; `short` omits the survey."""
 
     band: str
     label: str
@@ -58,13 +58,17 @@ class Family:
         return self.pattern.lower() == PLAIN
 
     @property
+    def has_errors(self) -> bool:
+        return any(member.error for member in self.members)
+
+    @property
     def option(self) -> str:
         """What picks this family on the command line."""
         return f"--{self.quantity or 'flux'}-column '{self.pattern}'"
 
 
 def quantity_of(name: str) -> str:
-    """ "flux" or "mag" if the name says which; otherwise ""."""
+    """Which of "flux" and "mag" the name says; empty if neither."""
     return next((word[0] for token in TOKEN.findall(name) if (word := _keyword(token))), "")
 
 
@@ -174,7 +178,7 @@ def is_small(columns: Columns, ref: Ref) -> bool:
 
 
 def guess_quantity(columns: Columns, ref: Ref) -> str:
-    """ "flux" or "mag" from a column's unit, its name or its values; "" if none of them tells."""
+    """Which of "flux" and "mag" a column's unit, name or values show; empty if none of them does."""
     unit = columns[ref.column].unit
     if is_magnitude_unit(unit) or nanojanskys(unit):
         return "mag" if is_magnitude_unit(unit) else "flux"

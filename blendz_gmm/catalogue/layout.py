@@ -9,18 +9,14 @@ from typing import Any
 
 from blendz_gmm.catalogue.bands import match_bands
 from blendz_gmm.catalogue.calibration import calibrate
-from blendz_gmm.catalogue.choice import (
-    Settings,
-    bands_on_offer,
-    choose_measurements,
-    missing_error,
-)
+from blendz_gmm.catalogue.choice import choose_measurements
 from blendz_gmm.catalogue.columns import Columns, Error, Ref, listing
 from blendz_gmm.catalogue.conversion import Recipe
-from blendz_gmm.catalogue.covariance import Entries, find_covariance, has_covariance
+from blendz_gmm.catalogue.covariance import Entries, find_covariance
+from blendz_gmm.catalogue.explanations import bands_on_offer, missing_error
 from blendz_gmm.catalogue.families import Family, Measurement, find_families
 from blendz_gmm.catalogue.formats.table import RawTable
-from blendz_gmm.catalogue.options import CatalogueOptions
+from blendz_gmm.catalogue.options import CatalogueOptions, Settings
 from blendz_gmm.catalogue.presets import Preset, load_preset
 from blendz_gmm.catalogue.truth import find_ids, find_redshift_errors, find_redshifts
 from blendz_gmm.errors import GmmzError, GmmzWarning
@@ -92,7 +88,7 @@ def find_layout(table: RawTable, request: Request) -> Layout:
     columns, settings = Columns(table), request.options.given()
     preset = load_preset(settings["preset"]) if "preset" in settings else None
     recipes, covariance = _photometry(columns, request, preset) if request.photometry else ({}, {})
-    complete = [f for f in find_families(columns, request.options.bands) if any(m.error for m in f.members)]
+    complete = [f for f in find_families(columns, request.options.bands) if f.has_errors]
     used = {recipe.measurement.value.column for recipe in recipes.values()}
     photometric = used | {m.value.column for f in complete if f.quantity for m in f.members}
     redshifts = find_redshifts(columns, settings, preset, photometric, needed=request.model_bands is None)
@@ -116,7 +112,7 @@ def _photometry(
 ) -> tuple[dict[str, Recipe], Entries]:
     settings, wanted = request.options.given(), _wanted(request)
     settings = {**_preset_columns(columns, settings, preset), **settings}
-    chosen, families = choose_measurements(columns, settings, wanted, errors_optional=has_covariance(columns))
+    chosen, families = choose_measurements(columns, settings, wanted)
     _check_bands(columns, request, wanted, chosen, families)
     chosen, covariance = find_covariance(columns, chosen, families, request.options.bands)
     for measurement in chosen.values():
@@ -135,9 +131,7 @@ def _preset_columns(columns: Columns, settings: Settings, preset: Preset | None)
         if "error_column" in settings:
             choice = {name: value for name, value in choice.items() if name != "ivar_column"}
         try:
-            chosen, _ = choose_measurements(
-                columns, {**choice, **settings, "map_band": {}}, None, errors_optional=False
-            )
+            chosen, _ = choose_measurements(columns, {**choice, **settings, "map_band": {}}, None)
         except GmmzError:
             continue
         if any(measurement.error for measurement in chosen.values()):
@@ -177,7 +171,8 @@ def _check_bands(
         )
     if unused := [band for band in request.options.map_band or () if band not in chosen]:
         raise GmmzError(
-            f"--map-band names {listing(unused)}, but the bands are {listing(wanted or chosen, 40)}.\nCorrect it."
+            f"--map-band names {listing(unused)}, but the bands are {listing(wanted or chosen, 40)}.\n"
+            "Correct it."
         )
     values = [measurement.value for measurement in chosen.values()]
     if len(set(values)) < len(values):
@@ -197,5 +192,5 @@ def _check_bands(
         raise GmmzError(
             f"{columns.name} has none of the model's bands ({listing(missing, 40)}). {offer}\n{_MAP_THEM}"
         )
-    message = f"{columns.name} lacks the model's {listing(missing, 40)}, which will be marginalised. {offer} {_MAP_THEM}"
-    warnings.warn(message, GmmzWarning, stacklevel=2)
+    message = f"{columns.name} lacks the model's {listing(missing, 40)}, which will be marginalised."
+    warnings.warn(f"{message} {offer} {_MAP_THEM}", GmmzWarning, stacklevel=2)

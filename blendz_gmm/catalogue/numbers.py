@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 
 import numpy as np
 
@@ -29,7 +30,7 @@ def is_missing(text: str) -> bool:
 
 
 def _parse(text: str) -> float | None:
-    text = text.strip().replace("\u2212", "-")
+    text = unicodedata.normalize("NFKC", text).strip().replace("\u2212", "-")
     try:
         return None if "_" in text else float(text)
     except ValueError:

@@ -15,6 +15,9 @@ PerBand = Mapping[str, float] | float | str
 #: A list, or text with commas.
 Names = Sequence[str] | str
 
+#: The options that are set, by name.
+Settings = dict[str, Any]
+
 ALL_BANDS = "*"
 NAN_MEANINGS = ("unobserved", "undetected")
 MAGNITUDE_SYSTEMS = ("ab", "asinh")
@@ -78,7 +81,7 @@ class CatalogueOptions:
         if self.bands and len(self.bands) > MAX_BANDS:
             raise GmmzError(f"--bands names {len(self.bands)} bands; the limit is {MAX_BANDS}.")
 
-    def given(self) -> dict[str, Any]:
+    def given(self) -> Settings:
         """The options that are set, by name."""
         values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         return {name: value for name, value in values.items() if value is not None}

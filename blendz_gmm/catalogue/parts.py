@@ -48,16 +48,15 @@ def choose_table(path: Path, request: Request) -> RawTable:
 
 def _has_photometry(table: RawTable, request: Request) -> bool:
     families = find_families(Columns(table), request.options.bands) if table.n_rows else []
-    return any(member.error for family in families for member in family.members)
+    return any(family.has_errors for family in families)
 
 
 def _pick(tables: Sequence[RawTable]) -> str:
-    lines = (
-        f"  --table {table.location}  {' '.join(table.aliases) + ', ' if table.format == 'FITS' and table.aliases else ''}"
-        f"{table.n_rows:,} rows: {listing(table.columns, 5)}"
-        for table in tables[:20]
-    )
-    return "\n".join(["Pick one of these:", *lines])
+    lines = ["Pick one of these:"]
+    for table in tables[:20]:
+        title = "".join(f"{alias}, " for alias in table.aliases if alias not in table.location)
+        lines.append(f"  --table {table.location}  {title}{table.n_rows:,} rows: {listing(table.columns, 5)}")
+    return "\n".join(lines)
 
 
 def open_parts(tables: Iterable[RawTable], request: Request, name: str) -> list[Part]:
@@ -97,6 +96,7 @@ def _check_alike(first: Part, other: Part) -> None:
     for trait in ours:
         if ours[trait] != theirs[trait]:
             raise GmmzError(
-                f"{first.table.name} and {other.table.name} differ in {trait} ({ours[trait]}; {theirs[trait]}).\n"
-                "Give the files of one catalogue, or options that make them agree, such as --bands or --flux-unit."
+                f"{first.table.name} and {other.table.name} differ in {trait} "
+                f"({ours[trait]}; {theirs[trait]}).\n"
+                "Give the files of one catalogue, or options that make them agree, such as --bands."
             )

@@ -61,7 +61,8 @@ def load_preset(name: str) -> Preset:
 def recognised_preset(column: str, columns: Iterable[str]) -> Preset | None:
     """The survey that a flux or magnitude column must be from, going by its name and those beside it."""
     for preset in map(load_preset, preset_names()):
-        if preset.recognise and re.fullmatch(preset.recognise, column, re.IGNORECASE):
-            if not preset.recognise_with or any(name.lower() in preset.recognise_with for name in columns):
-                return preset
+        named = preset.recognise and re.fullmatch(preset.recognise, column, re.IGNORECASE)
+        company = preset.recognise_with
+        if named and (not company or any(name.lower() in company for name in columns)):
+            return preset
     return None

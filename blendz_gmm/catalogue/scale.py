@@ -47,7 +47,7 @@ class _Band:
 
 
 def check_scale(catalogue: Catalogue, model: Model) -> None:
-    """Refuse fluxes that are plainly not on the scale of the model's training set, naming the likely cause."""
+    """Refuse fluxes that are plainly not on the training set's scale, naming the likely cause."""
     photometry = catalogue.sample(_SAMPLE_ROWS).photometry
     recipes, bands = catalogue.parts[0].layout.recipes, []
     for index, name in enumerate(photometry.bands):
@@ -130,7 +130,10 @@ def _problem(
     magnitudes = [band for band in bands if band.like_magnitudes]
     if len(magnitudes) == len(bands) or any(band.rows >= 20 for band in magnitudes):
         names = listing(recipes[band.name].measurement.value for band in magnitudes)
-        return f"In {catalogue.name}, {names} look like magnitudes but are read as fluxes.\nName them with --mag-column."
+        return (
+            f"In {catalogue.name}, {names} look like magnitudes but are read as fluxes.\n"
+            "Name them with --mag-column."
+        )
     odd = {
         b.name: factor for b in bands if (factor := _odd_one(b, [other for other in bands if other is not b]))
     }
@@ -141,8 +144,8 @@ def _problem(
     if odd:
         name, factor = max(odd.items(), key=lambda item: abs(math.log(item[1])))
         return (
-            f"In {catalogue.name}, the fluxes in {listing(odd)} are {_times(factor)} than the other bands and "
-            f"the model imply.\n{_cause(recipes[name], factor, catalogue, model, name)}"
+            f"In {catalogue.name}, the fluxes in {listing(odd)} are {_times(factor)} than the other "
+            f"bands and the model imply.\n{_cause(recipes[name], factor, catalogue, model, name)}"
         )
     far = max(sum(map(_too_faint, bands)), sum(map(_too_bright, bands)))
     if 2 * far > len(bands) and not all(map(_nearby, bands)):
@@ -180,4 +183,7 @@ def _cause(recipe: Recipe, factor: float, catalogue: Catalogue, model: Model, ba
     units, zero_point = _near_units(size), f"{magnitude_of_flux(size):.1f}"
     guess = f"{' or '.join(units)}, or " if units else ""
     option = f"--zero-point {band}=MAG" if band else f"--flux-unit {units[0]}" if units else "--zero-point"
-    return f"Their unit is read as {recipe.unit}, but looks like {guess}a zero point near {zero_point}. Give {option}."
+    return (
+        f"Their unit is read as {recipe.unit}, but looks like {guess}a zero point near {zero_point}. "
+        f"Give {option}."
+    )

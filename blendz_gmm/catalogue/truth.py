@@ -6,32 +6,19 @@ import re
 import warnings
 from collections.abc import Collection, Sequence
 
-from blendz_gmm.catalogue.choice import Settings
 from blendz_gmm.catalogue.columns import Columns, Error, Ref, listing
 from blendz_gmm.catalogue.families import is_small
+from blendz_gmm.catalogue.options import Settings
 from blendz_gmm.catalogue.presets import Preset
 from blendz_gmm.errors import GmmzError, GmmzWarning
 from blendz_gmm.limits import MAX_CONSTITUENTS
 
-_IDS = [
-    "id",
-    "objectid",
-    "object_id",
-    "ls_id",
-    "targetid",
-    "objid",
-    "obj_id",
-    "coadd_object_id",
-    "source_id",
-    "sourceid",
-    "cataid",
-    "uberid",
-    "galaxy_id",
-    "galid",
-    "number",
-    "ident",
-    "name",
-]
+# fmt: off
+_IDS = (
+    "id", "objectid", "object_id", "ls_id", "targetid", "objid", "obj_id", "coadd_object_id", "source_id",
+    "sourceid", "cataid", "uberid", "galaxy_id", "galid", "number", "ident", "name",
+)
+# fmt: on
 _LEGACY_ID = ("release", "brickid", "objid")  # objid alone repeats from brick to brick
 _SPECTROSCOPIC = re.compile(
     r"(z|redshift)[_-]?(spec|true)|(spec|true)[_-]?(z|redshift)|zs|zsp", re.IGNORECASE
@@ -90,14 +77,11 @@ def _usual_redshifts(
         warnings.warn(message, GmmzWarning, stacklevel=2)
     if candidates:
         return candidates if len(candidates) == 1 else []
-    return [
-        name
-        for name in ("z", "Z")
-        if name in columns.table.columns
-        and name not in bands
-        and not (columns[name].shape or columns[name].problem)
-        and is_small(columns, Ref(name))
-    ][:1]
+    for name in columns:
+        usable = name not in bands and not columns[name].shape and not columns[name].problem
+        if name.lower() == "z" and usable and is_small(columns, Ref(name)):
+            return [name]
+    return []
 
 
 def find_redshift_errors(columns: Columns, settings: Settings, redshifts: Sequence[Ref]) -> tuple[Error, ...]:

@@ -82,7 +82,7 @@ def _catalogue_lines(summary: CatalogueSummary) -> Iterator[str]:
     if not any(summary.flags.values()):
         yield "  No row is flagged."
     if not catalogue.flux_unit:
-        yield "  The flux unit is unknown. Give --flux-unit or --zero-point, so that a model fits other catalogues."
+        yield "  The flux unit is unknown. Give --flux-unit or --zero-point, so that models carry over."
     if layout.unused:
         yield from _wrapped("Not read", "; ".join(family.option for family in layout.unused[:_LONGEST_LIST]))
 

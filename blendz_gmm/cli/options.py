@@ -43,7 +43,8 @@ class Command(click.Command):
         except click.BadParameter as error:
             name = error.param.name if error.param else None
             if name and ctx.get_parameter_source(name) is ParameterSource.DEFAULT_MAP:
-                error.message += f"\nThe value comes from {ctx.meta[_CONFIG_PATH]}."
+                message = f"{error.message}\nThe value comes from {ctx.meta[_CONFIG_PATH]}."
+                raise click.BadParameter(message, ctx, error.param) from error
             raise
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:

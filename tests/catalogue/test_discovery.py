@@ -16,19 +16,45 @@ pytestmark = pytest.mark.filterwarnings("error::blendz_gmm.errors.GmmzWarning")
 
 NANOMAGGY = 3630.780547701
 PATTERNS = """
-flux FLUX_{B} FLUX_ERR_{B} | flux flux_{b} flux_{b}_err | flux flux_{b} flux_error_{b} | flux flux_{b} e_flux_{b}
-flux flux_{b} err_{b} | flux {b}_flux {b}_fluxerr | flux {b}_flux {b}_err | flux {b}Flux {b}FluxErr
-flux {b}_cModelFlux {b}_cModelFluxErr | flux f_{b} e_{b} | flux f_{b} ferr_{b} | flux F{B} E{B} | flux f_{b} df_{b}
-flux FLUX_AUTO_{B} FLUXERR_AUTO_{B} | flux {b}_cmodel_flux {b}_cmodel_fluxsigma | flux flux_{b}_newsky flux_unc_{b}_newsky
-flux HSC_{b}_FLUX HSC_{b}_FLUXERR | flux flux_aper_2_{b} fluxerr_aper_2_{b} | flux fnu_{b} fnu_err_{b}
-ivar flux_{b} flux_ivar_{b} | ivar flux_{b} ivar_{b} | ivar {b}_flux {b}_flux_ivar
-mag mag_{b}_lsst mag_err_{b}_lsst | mag mag_{b} magerr_{b} | mag {b}mag e_{b}mag | mag {b}_mag {b}_mag_err
-mag MAG_GAAP_{b} MAGERR_GAAP_{b} | mag {b} {b}_err | mag {b} err_{b} | mag {b} d{b} | mag {b} e{b} | mag m_{b} m_err_{b}
-mag {b}MeanKronMag {b}MeanKronMagErr | mag dered_{b} dered_err_{b} | mag magnitude_{b} magnitude_error_{b}
+flux FLUX_{B} FLUX_ERR_{B}
+flux flux_{b} flux_{b}_err
+flux flux_{b} flux_error_{b}
+flux flux_{b} e_flux_{b}
+flux flux_{b} err_{b}
+flux {b}_flux {b}_fluxerr
+flux {b}_flux {b}_err
+flux {b}Flux {b}FluxErr
+flux {b}_cModelFlux {b}_cModelFluxErr
+flux f_{b} e_{b}
+flux f_{b} ferr_{b}
+flux F{B} E{B}
+flux f_{b} df_{b}
+flux FLUX_AUTO_{B} FLUXERR_AUTO_{B}
+flux {b}_cmodel_flux {b}_cmodel_fluxsigma
+flux flux_{b}_newsky flux_unc_{b}_newsky
+flux HSC_{b}_FLUX HSC_{b}_FLUXERR
+flux flux_aper_2_{b} fluxerr_aper_2_{b}
+flux fnu_{b} fnu_err_{b}
+ivar flux_{b} flux_ivar_{b}
+ivar flux_{b} ivar_{b}
+ivar {b}_flux {b}_flux_ivar
+mag mag_{b}_lsst mag_err_{b}_lsst
+mag mag_{b} magerr_{b}
+mag {b}mag e_{b}mag
+mag {b}_mag {b}_mag_err
+mag MAG_GAAP_{b} MAGERR_GAAP_{b}
+mag {b} {b}_err
+mag {b} err_{b}
+mag {b} d{b}
+mag {b} e{b}
+mag m_{b} m_err_{b}
+mag {b}MeanKronMag {b}MeanKronMagErr
+mag dered_{b} dered_err_{b}
+mag magnitude_{b} magnitude_error_{b}
 """
 
 
-@pytest.mark.parametrize("style", [style.strip() for style in re.split(r"[|\n]", PATTERNS.strip())])
+@pytest.mark.parametrize("style", PATTERNS.strip().splitlines())
 def test_common_patterns_need_no_options(style):
     kind, value, error = style.split()
     table = galaxies()
@@ -65,7 +91,7 @@ def test_bands_that_differ_only_in_case_or_instrument_stay_apart():
         with pytest.warns(GmmzWarning, match="marginalised"):
             sources = read(table[f"flux_{present}", f"flux_err_{present}"], model_bands=("y", "Y", "nisp_y"))
         assert sources.photometry.observed[0].tolist() == [band == present for band in ("y", "Y", "nisp_y")]
-    with pytest.raises(GmmzError, match="none of the model's bands .* nisp_y, nisp_j"):
+    with pytest.raises(GmmzError, match=r"none of the model's bands .* nisp_y, nisp_j"):
         read(galaxies(bands=("nisp_y", "nisp_j")), model_bands=("y", "j"))
 
 
@@ -113,7 +139,7 @@ def test_fluxes_are_preferred_to_their_own_magnitudes():
 def test_a_band_without_its_error_is_reported():
     table = galaxies()
     table.rename_column("flux_err_z", "noise_z")
-    with pytest.raises(GmmzError, match="no error column for band 'z'.* found noise_z.\n.*'noise_{band}'"):
+    with pytest.raises(GmmzError, match=r"no error column for band 'z'.* found noise_z.\n.*'noise_{band}'"):
         read(table)
     assert read(table, bands="u,g").photometry.bands == ("u", "g")
     assert_same(read(table, map_band={"z": "flux_z,noise_z"}), galaxies())
@@ -126,10 +152,10 @@ def test_columns_can_be_named_outright():
     with pytest.raises(GmmzError, match="Found no photometry"):
         read(odd)
     assert_same(read(odd, flux_column="phot.{band}", ivar_column="weight.{band}"), table)
-    with pytest.raises(GmmzError, match="Cannot tell whether .* fluxes or magnitudes"):
+    with pytest.raises(GmmzError, match=r"Cannot tell whether .* fluxes or magnitudes"):
         read(restyled(table, "{b}", "{b}_err"))
     assert_same(read(restyled(table, "{b}", "{b}_err"), flux_column="{band}"), table)
-    with pytest.raises(GmmzError, match="No band .* fits --flux-column 'x_{band}'"):
+    with pytest.raises(GmmzError, match=r"No band .* fits --flux-column 'x_{band}'"):
         read(table, flux_column="x_{band}")
 
 
@@ -181,7 +207,7 @@ def test_redshifts_and_their_errors():
     with pytest.warns(GmmzWarning, match="z_spec, z_true. Pick one"):
         assert opened(table).n_redshifts == 0
     assert read(table, redshift_column="Z_TRUE").redshift[0] == 0.6
-    with pytest.raises(GmmzError, match="no column 'zspec'. The nearest are z_spec"):
+    with pytest.raises(GmmzError, match=r"no column 'zspec'. The nearest are z_spec"):
         read(table, redshift_column="zspec")
     assert opened(table, redshift_column="zspec", model_bands=BANDS).n_redshifts == 0
 

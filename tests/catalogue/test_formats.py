@@ -116,7 +116,7 @@ def test_fits_scaling_and_odd_columns_agree_with_astropy(tmp_path):
     assert sources.extra["field"].tolist() == [b"it's", b"", b"deep 2"]
     for name in ("good", "shape"):
         np.testing.assert_array_equal(sources.extra[name], expected[name])
-    with pytest.raises(GmmzError, match="'ragged' .* has the FITS format PJ"):
+    with pytest.raises(GmmzError, match=r"'ragged' .* has the FITS format PJ"):
         read(path, extra=["ragged"])
 
 
@@ -177,7 +177,7 @@ def test_a_short_hdf5_column_is_refused(tmp_path):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         for name, values in galaxies().items():
             file[name] = values[:-1] if name == "flux_err_r" else values
-    with pytest.raises(GmmzError, match="'flux_err_r' .* has 39 rows where the others have 40"):
+    with pytest.raises(GmmzError, match=r"'flux_err_r' .* has 39 rows where the others have 40"):
         read(tmp_path / "a.h5")
 
 
@@ -305,6 +305,7 @@ def test_the_plain_layout_needs_no_slow_imports(tmp_path):
     paths = [str(saved(galaxies(), tmp_path, kind)) for kind in ("fits", "group hdf5")]
     script = (
         "import sys; from blendz_gmm.catalogue.reader import open_catalogue; "
-        f"open_catalogue({paths}).read(); print(*{{'astropy', 'pyarrow', 'scipy', 'h5py'}} & set(sys.modules))"
+        f"open_catalogue({paths}).read(); "
+        "print(*{'astropy', 'pyarrow', 'scipy', 'h5py'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == ["h5py"]

@@ -33,7 +33,7 @@ def test_rubin(catalogues):
 
 def test_sdss_with_2mass_and_galex(catalogues, benchmarks):
     path = catalogues / "gst_tests_small.fits"
-    with pytest.raises(GmmzError, match="(?s)'MODELFLUX'.*'PETROFLUX'"):
+    with pytest.raises(GmmzError, match=r"(?s)'MODELFLUX'.*'PETROFLUX'"):
         read(path)
     sources, even = read(path, preset="sdss"), read(benchmarks / "sdss-train.fits")
     np.testing.assert_allclose(sources.photometry.flux[::2], even.photometry.flux, rtol=1e-5)

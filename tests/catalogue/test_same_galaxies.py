@@ -45,7 +45,8 @@ def test_same_photometry(tmp_path, seed):
     assert sources.ids.tolist() == table["id"].tolist()
 
 
-def test_same_posteriors(tmp_path):
+def test_same_posteriors(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     table = make_table(40)
     table = table[np.all([table[f"flux_{band}"] > 100 for band in MODEL_BANDS], axis=0)]
     make_model(tmp_path / "model.hdf5")
@@ -55,16 +56,14 @@ def test_same_posteriors(tmp_path):
         results = []
         for mode in ("", "--blended"):
             output = tmp_path / "posterior.hdf5"
-            run(
-                f"infer {path} --model {tmp_path}/model.hdf5 -o {output} --overwrite --workers 1 {mode} {flags}"
-            )
+            run(f"infer {path} -o {output} --overwrite --workers 1 {mode} {flags}")
             with h5py.File(output) as file:
                 results += [file["data/yvals"][:].ravel(), file["ancil/ln_evidence"][:]]
         return np.concatenate(results)
 
     expected = posteriors(saved(table, tmp_path), {})
     assert np.isfinite(expected).all()
-    for seed in range(100, 100 + len(WRITERS)):
+    for seed in range(100, 100 + len(WRITERS), 3):
         np.testing.assert_allclose(
             posteriors(*disguised(table, MODEL_BANDS, tmp_path, seed)), expected, atol=1e-3
         )

@@ -87,7 +87,7 @@ def test_magnitudes_in_flux_columns(survey, wrong):
     table = table.copy()
     magnitudes = restyled(table, "flux_{b}", "flux_err_{b}", kind="mag", unit="nJy", bands=wrong)
     table.update(magnitudes)
-    with pytest.raises(GmmzError, match="flux_i.* look like magnitudes"):
+    with pytest.raises(GmmzError, match=r"flux_i.* look like magnitudes"):
         check(table, model)
 
 

@@ -48,6 +48,8 @@ SAVED = {
     "savetxt's ids": CLEAN.replace("11,", "1.100000000000000000e+01,"),
     "files joined": CLEAN.replace("13,0.75", NAMES + "13,0.75"),
     "a line break in quotes": "note," + NAMES + "".join(f'"a,\nb",{row}\n' for row in ROWS.split()),
+    "full-width digits": CLEAN.replace("0.25", "\uff10\uff0e\uff12\uff15"),
+    "a row of other units": NAMES + ",,counts,counts,counts,counts\n" + ROWS,
     "a stray quote": "note," + NAMES + "".join(f'3",{row}\n' for row in ROWS.split()),
 }
 
@@ -121,7 +123,7 @@ def test_ambiguous_text_is_refused(tmp_path, content, cause):
 def test_given_names_replace_the_header(tmp_path, header):
     path = written(tmp_path, header + ROWS)
     assert read(path, column_names=NAMES.strip()).photometry.flux.tolist() == FLUX
-    with pytest.raises(GmmzError, match="2 names, but .* 6 columns"):
+    with pytest.raises(GmmzError, match=r"2 names, but .* 6 columns"):
         read(path, column_names="a,b")
 
 
@@ -134,3 +136,15 @@ def test_a_long_text_id_late_in_the_file_sets_the_width(tmp_path):
     catalogue = opened(written(tmp_path, CLEAN + ROWS * 400 + "\u03b1 Cen B,0.5,1,1,1,1\n"))
     assert catalogue.read(0, 1).ids.dtype == catalogue.id_dtype == "S8"
     assert catalogue.read(-1).ids[0].decode() == "\u03b1 Cen B"
+
+
+@pytest.mark.parametrize("footer", ["Total,1.5,3011,40.5,1900.75,34.5", "(3 rows)", "```"])
+def test_a_footer_is_not_a_source(tmp_path, footer):
+    with pytest.warns(GmmzWarning, match="last line"):
+        assert read(written(tmp_path, CLEAN + footer)).ids.tolist() == [11, 12, 13]
+
+
+def test_a_line_of_prose_does_not_turn_the_ids_into_text(tmp_path):
+    with pytest.warns(GmmzWarning):
+        sources = read(written(tmp_path, CLEAN + "connection lost\n" + ROWS))
+    assert sources.ids.tolist() == [11, 12, 13, -1, 11, 12, 13]

@@ -60,5 +60,5 @@ def _text_source(path: Path, start: bytes) -> ByteSource:
     if encoding != "utf-8-sig":
         return ByteSource(path, encoding)
     if any(byte < 9 for byte in start[:1024]):
-        raise GmmzError(f"{path} is not FITS, HDF5, Parquet or text.\n{_CONVERT}")
+        raise GmmzError(f"{path} is not FITS, HDF5, Parquet or text: it has control bytes.\n{_CONVERT}")
     return ByteSource(path)

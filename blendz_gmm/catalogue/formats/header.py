@@ -127,13 +127,19 @@ def _is_units(fields: Sequence[str]) -> bool:
     return not any(map(is_number, fields)) and sum(bool(_UNIT.fullmatch(value)) for value in fields) > 1
 
 
+def _has_only_words(fields: Sequence[str]) -> bool:
+    words = [value for value in fields if not is_missing(value) and re.search(r"\w", value)]
+    return len(words) > 1 and not any(map(is_number, fields)) and not re.search(r"\d", fields[0])
+
+
 def _after_names(
     records: Sequence[str], index: int, first: int, dialect: Dialect, units: list[str]
 ) -> tuple[int, list[str]]:
     """Where the data start, and the units if a row under the names gives them."""
     for position in range(index + 1, first):
         fields = dialect.fields(re.sub(r"^\s*#+ *", "", records[position]))
-        if _is_units(fields) and len(_trimmed(fields)) <= len(units) <= len(fields):
+        wordy = not is_comment(records[position]) and _has_only_words(fields)
+        if (wordy or _is_units(fields)) and len(_trimmed(fields)) <= len(units) <= len(fields):
             units = ["" if is_missing(unit) else unit.strip("[]()") for unit in fields]
         elif not is_comment(records[position]) and re.search(r"\w", records[position]):
             return position, units  # a row with few numbers is still a source

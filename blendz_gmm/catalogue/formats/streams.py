@@ -31,7 +31,7 @@ _thread = threading.local()
 
 
 class Cursor(Generic[Piece]):
-    """Slices of a sequence that arrives in pieces. The last pieces are kept, for a slice that overlaps them."""
+    """Slices of a sequence that arrives in pieces. The last are kept, for a slice that overlaps them."""
 
     def __init__(self, pieces: Iterator[Piece]) -> None:
         self._pieces = pieces

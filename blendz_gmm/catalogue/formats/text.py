@@ -7,6 +7,7 @@ import itertools
 import json
 import math
 import re
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -25,11 +26,12 @@ from blendz_gmm.catalogue.formats.header import read_header
 from blendz_gmm.catalogue.formats.streams import ByteSource
 from blendz_gmm.catalogue.formats.table import Column, RawTable, join_columns
 from blendz_gmm.catalogue.numbers import MISALIGNED, UNREADABLE, as_numbers
-from blendz_gmm.errors import GmmzError
+from blendz_gmm.errors import GmmzError, GmmzWarning
 
 _MAX_LINE_BYTES = 2**23
 _MAX_HEADER_BLOCKS = 64
 _HEADER_SAMPLE_ROWS = 200
+_FOOTER = re.compile(r'\s*("?(totals?|sum|mean|average)\b|[-=`_+| ]+$|\(\d+ rows?\))', re.IGNORECASE)
 _FORMULA_GUARD = re.compile(r"^'(?='*[=+\-@])")  # how gmmz's own CSV files keep text from being a formula
 
 
@@ -93,17 +95,23 @@ class TextTable(RawTable):
 
     def _index(self) -> None:
         self._offsets, self._first_rows, self._skips = [0], [0], []
-        skip, rows = self._header.skip, []
+        skip, rows, last = self._header.skip, [], ""
         for block in self._blocks():
             records = split_records(block)
             rows = self._rows(records, skip)
+            last = rows[-1] if rows else last
             self._skips.append(skip)
             self._offsets.append(self._offsets[-1] + len(block))
             self._first_rows.append(self._first_rows[-1] + len(rows))
             skip = max(0, skip - len(records))
         self.n_rows = self._first_rows[-1]
+        if _FOOTER.match(last):
+            self.n_rows -= 1
+            message = f"The last line of {self.name} is not a source, and is left out: {last[:40]!r}."
+            warnings.warn(message, GmmzWarning, stacklevel=2)
+            return
         unfinished = rows and not block.endswith((b"\n", b"\r"))
-        if unfinished and (count := len(self._header.dialect.split(rows[-1]))) < len(self._header.names):
+        if unfinished and (count := len(self._header.dialect.split(last))) < len(self._header.names):
             raise GmmzError(
                 f"{self.name} is truncated: its last line has {count} of {len(self._header.names)} values.\n"
                 "Copy it again, or delete that line."
@@ -122,11 +130,12 @@ class TextTable(RawTable):
         return join_columns(pieces)
 
     def _split(self, row: str) -> list[str]:
-        """In a row with too few or too many values, only the first is known to be in its column."""
+        """In a row with too few or too many values, only the first is in its column, if it can be an id."""
         fields, width = self._header.dialect.split(row), len(self._header.names)
         if len(fields) == width or (len(fields) > width and not "".join(fields[width:]).strip()):
             return fields
-        return [*(fields[:1] or [MISALIGNED]), *[MISALIGNED] * (width - 1)]
+        first = fields[0] if fields and re.search(r"\d", fields[0]) else MISALIGNED
+        return [first, *[MISALIGNED] * (width - 1)]
 
     def _values(self, name: str, table: list[list[str]]) -> Array:
         position, column = self._positions[name], self.columns[name]
