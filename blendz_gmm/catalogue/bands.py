@@ -36,7 +36,8 @@ def wavelength(token: str) -> float | None:
     """Of a familiar band, in nm. Space telescopes name infrared filters in tens of nm."""
     numbered = _NUMBERED.fullmatch(token.lower())
     if numbered is None:
-        return _WAVELENGTHS.get(token.lower())
+        token = token.lower()
+        return _WAVELENGTHS.get(token[0] if token[1:] in _OPTICAL else token)  # gHSC is g
     number = int(numbered[1] or numbered[2])
     return number * (10 if number < 215 or number >= 1000 or (numbered[1] and number in _JWST) else 1)
 

@@ -56,7 +56,9 @@ def _check_text(name: str, raw: Mapping[str, Array]) -> None:
                     f"{where}, and most rows have no number there.\nCorrect it, or choose another column."
                 )
             misaligned = f"Row {row + 1} of {name} has too few or too many values"
-            examples.setdefault(row, misaligned if text == MISALIGNED else f"{where}, which is not a number")
+            examples.setdefault(
+                int(row), misaligned if text == MISALIGNED else f"{where}, which is not a number"
+            )
     if examples:
         warnings.warn(
             f"{examples[min(examples)]}. Such rows are flagged or left out.", GmmzWarning, stacklevel=2

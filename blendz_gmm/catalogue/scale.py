@@ -183,7 +183,9 @@ def _cause(recipe: Recipe, factor: float, catalogue: Catalogue, model: Model, ba
     units, zero_point = _near_units(size), f"{magnitude_of_flux(size):.1f}"
     guess = f"{' or '.join(units)}, or " if units else ""
     option = f"--zero-point {band}=MAG" if band else f"--flux-unit {units[0]}" if units else "--zero-point"
-    return (
-        f"Their unit is read as {recipe.unit}, but looks like {guess}a zero point near {zero_point}. "
-        f"Give {option}."
-    )
+    cause = f"Their unit is read as {recipe.unit}, but looks like {guess}a zero point near {zero_point}."
+    if recipe.scale:
+        return (
+            f"{cause} Give {option} if so; otherwise the model's unit is wrong, or it is of other galaxies."
+        )
+    return f"{cause} Give {option}."

@@ -18,7 +18,7 @@ from blendz_gmm.flags import Flag
 from blendz_gmm.photometry import Photometry
 
 #: A redshift of 0 or less, or above this, is a marker.
-MAX_REDSHIFT = 30.0
+_HIGHEST_REDSHIFT = 30.0
 
 
 @dataclass(frozen=True)
@@ -61,11 +61,11 @@ def make_sources(layout: Layout, raw: Mapping[str, Array], ids: Array, extra: di
         Flag.NO_DATA,
     )
     redshift = _stack([values(ref) for ref in layout.redshifts], size)
-    redshift[~((redshift > 0) & (redshift <= MAX_REDSHIFT))] = np.nan
+    redshift[~((redshift > 0) & (redshift <= _HIGHEST_REDSHIFT))] = np.nan
     error = None
     if layout.redshift_errors:
         error = _stack([standard_deviation(values(ref), kind) for ref, kind in layout.redshift_errors], size)
-        error[~((error > 0) & (error <= MAX_REDSHIFT))] = 0.0
+        error[~((error > 0) & (error <= _HIGHEST_REDSHIFT))] = 0.0
     return Sources(ids, photometry, flags.astype(np.int32), redshift, error, extra, undetected)
 
 

@@ -33,7 +33,8 @@ def config_defaults(path: Path, ctx: click.Context) -> dict[str, Any]:
         contexts.insert(0, contexts[0].parent)
     tables = [table]
     for context in contexts:
-        tables.append(tables[-1].get(context.info_name or "", {}))
+        own = tables[-1].get(context.info_name or "")  # `train` is a command, and also an option of another
+        tables.append(own if isinstance(own, dict) else {})
     parameters = _parameters(ctx.command)
     return {
         str(parameter.name): _as_typed(value, parameter, path, key)

@@ -78,7 +78,7 @@ def test_common_patterns_need_no_options(style):
 
 
 def test_band_order_ignores_column_order():
-    bands = ("nuv", "u", "F606W", "y", "nisp_y", "nisp_j", "F160W", "Ks", "F444W", "b2", "b10", "odd")
+    bands = ("nuv", "u", "gHSC", "F606W", "y", "nisp_y", "nisp_j", "F160W", "Ks", "F444W", "b2", "b10", "odd")
     table = galaxies(bands=bands)
     for seed in range(3):
         assert_same(read(table[list(np.random.default_rng(seed).permutation(table.colnames))]), table, bands)

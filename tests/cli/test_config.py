@@ -170,3 +170,12 @@ def test_shell_completion_survives_a_broken_config():
     assert (
         subprocess.run(GMMZ, env=os.environ | words, capture_output=True, text=True).stdout == "plain,rubin\n"
     )
+
+
+@pytest.mark.parametrize(
+    "config", ['train = "a.fits"', '[train]\nseed = 1\n[densityratio]\ntrain = "a.fits"']
+)
+def test_a_name_can_be_both_a_command_and_an_option(config):
+    Path("gmmz.toml").write_text(config)
+    assert "There is no file b.fits" in run("train b.fits", status=1)
+    assert "There is no file" in run("densityratio b.hdf5", status=1)
