@@ -137,6 +137,8 @@ class Solver:
     def _truncate(self, source: Observations, state: Array, row: int, result: Posteriors) -> None:
         found = self._sampler.search(source, state, _CANDIDATES, distinct=True)
         real = found.ln_weights[0] > found.ln_sum[0] - 1e3
+        if not real.any():
+            return
         rng = np.random.default_rng(state)
         draws, ln_factor = draw_truncated(
             self._prior, source, found.tuples[0, real], found.ln_weights[0, real], self._draws, rng

@@ -27,6 +27,7 @@ from blendz_gmm.catalogue.scale import check_scale
 from blendz_gmm.errors import GmmzError, GmmzWarning
 from blendz_gmm.inference.engine import Inference
 from blendz_gmm.inference.settings import InferenceSettings
+from blendz_gmm.mixture.model import Model
 from blendz_gmm.pipeline.chunks import Shard, gaps, plan_chunks, rows_in_memory
 from blendz_gmm.pipeline.executors.interface import Executor
 from blendz_gmm.pipeline.executors.local import local_executor
@@ -57,8 +58,8 @@ class Execution:
 
 
 def run_infer(
-    catalogue_paths: Sequence[Path],
-    model_path: Path,
+    source: Any,
+    model: Model | Path,
     output: Path,
     *,
     settings: InferenceSettings,
@@ -70,14 +71,13 @@ def run_infer(
     overwrite: bool = False,
     ignore_scale: bool = False,
 ) -> PosteriorSummary:
-    """Write the posterior of each source of the catalogue, or of one shard of it."""
+    """Write the posterior of each row of `source` (what `open_catalogue` takes), or of one shard of it."""
     started, execution = time.monotonic(), execution or Execution()
     check_ensemble_suffix(output)
-    check_output(output, overwrite=overwrite or resume, inputs=[model_path, *catalogue_paths])
-    model = read_model(model_path)
-    catalogue = open_catalogue(
-        list(catalogue_paths), reading or CatalogueOptions(), model_bands=model.bands, extra_columns=carry
-    )
+    inputs = [model] if isinstance(model, Path) else []
+    model = read_model(model) if isinstance(model, Path) else model
+    catalogue = open_catalogue(source, reading, model_bands=model.bands, extra_columns=carry)
+    check_output(output, overwrite=overwrite or resume, inputs=[*inputs, *catalogue.paths])
     if not ignore_scale:
         check_scale(catalogue, model)
     engine = Inference(model, settings)
@@ -98,7 +98,7 @@ def run_infer(
         return _finished_earlier(output, run)
 
     with contextlib.closing(PartialPosterior(output, image)) as partial:
-        # Again, now that the catalogue's files are known and no other run can finish the output.
+        # Again, now that no other run can finish the output.
         check_output(output, overwrite=overwrite, inputs=catalogue.paths)
         task = InferTask(catalogue, engine, rows.start, partial.store)
         _begin(partial, task, {**run, "file layout": image.offsets}, resume=resume, overwrite=overwrite)

@@ -20,8 +20,6 @@ class Method(ABC):
     """A method, set up for one set of galaxies."""
 
     default_fits: int
-    #: The size to use, over the one that is best for a single fit.
-    oversize: float
     space: Space
 
     def __init__(self, galaxies: TrainingSet) -> None:
@@ -64,7 +62,6 @@ class FluxMethod(Method):
     """The paper's: one mixture in linear flux, the likeliest of several starts."""
 
     default_fits = 2
-    oversize = 1.0
 
     def __init__(self, galaxies: TrainingSet) -> None:
         super().__init__(galaxies)
@@ -93,7 +90,6 @@ class ColourMethod(Method):
     """The average of several mixtures in colour, cut into slices of brightness."""
 
     default_fits = 4
-    oversize = 1.5
 
     def __init__(self, galaxies: TrainingSet) -> None:
         super().__init__(galaxies)

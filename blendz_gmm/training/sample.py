@@ -11,6 +11,8 @@ from blendz_gmm.photometry import Photometry
 
 #: A band is as good a reference at this signal-to-noise as at any higher one.
 _DETECTED = 10.0
+#: A band has been cut in if its faintest galaxies span less than this part of what any other's do.
+_ABRUPT = 0.7
 
 
 @dataclass(frozen=True)
@@ -54,16 +56,20 @@ def signal_to_noise(photometry: Photometry) -> FloatArray:
 
 
 def choose_reference(photometry: Photometry) -> int:
-    """The band that the galaxies seem to have been selected in.
+    """The band that the galaxies were plainly selected in, or failing that the best measured.
 
-    Of the bands in which nearly all are detected, it is the one whose counts end most abruptly.
+    Either way it is one of those in which the most galaxies are detected.
     """
-    ratios = np.clip(signal_to_noise(photometry), 0, _DETECTED)
-    detection = ratios.mean(axis=0)
-    candidates = np.flatnonzero(detection >= 0.98 * detection.max())
+    ratios = np.clip(signal_to_noise(photometry), 0, 1e6)
+    detection = np.minimum(ratios, _DETECTED).mean(axis=0)
+    candidates = np.flatnonzero(detection >= 0.97 * detection.max())
     flux = np.where(photometry.observed, photometry.flux, np.nan)[:, candidates]
-    edge, inside = np.nanquantile(flux, [0.01, 0.2], axis=0)
-    return int(candidates[np.argmax(edge / np.maximum(inside, 1e-300))])
+    edge, inside = np.nanquantile(flux, [0.005, 0.1], axis=0)
+    softness = 1 - edge / np.maximum(inside, 1e-300)
+    order = np.argsort(softness)
+    if len(order) > 1 and softness[order[0]] < _ABRUPT * softness[order[1]]:
+        return int(candidates[order[0]])
+    return int(candidates[np.argmax(np.log1p(ratios[:, candidates]).mean(axis=0))])
 
 
 def robust_spread(values: FloatArray) -> FloatArray:

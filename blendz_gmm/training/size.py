@@ -34,4 +34,13 @@ def choose_components(space: Space, count: int, seed: int, threads: Threads) -> 
         scores[size] = float(np.maximum(values, np.quantile(values, 0.01)).mean())
         if size > sizes[0] and scores[size] < scores[size // 2] + _WORTHWHILE:
             break
-    return max(scores, key=lambda size: scores[size]), scores
+    return _peak(scores), scores
+
+
+def _peak(scores: dict[int, float]) -> int:
+    """The best size, refined by a parabola in log size through its neighbours."""
+    best = max(scores, key=lambda size: scores[size])
+    if best // 2 not in scores or best * 2 not in scores:
+        return best
+    below, above = scores[best] - scores[best // 2], scores[best] - scores[best * 2]
+    return round(best * 2 ** (0.5 * (below - above) / (below + above)))

@@ -8,14 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from blendz_gmm.arrays import FloatArray
 from blendz_gmm.errors import GmmzError, GmmzWarning
 from blendz_gmm.mixture.gaussians import concatenate
 from blendz_gmm.mixture.model import FLUX_QUANTILE_LEVELS, Model
-from blendz_gmm.photometry import Photometry
 from blendz_gmm.training.deconvolution import Fit
 from blendz_gmm.training.methods import Method, make_method
-from blendz_gmm.training.preparation import prepare
 from blendz_gmm.training.sample import TrainingSet
 from blendz_gmm.training.settings import TrainingSettings
 from blendz_gmm.training.size import choose_components
@@ -25,13 +22,6 @@ from blendz_gmm.training.threads import SERIAL, Threads
 FIT_ROWS = 100_000
 _CHOICE_ROWS = 40_000
 _NJY_ZERO_POINT = 31.4
-
-
-def train_model(
-    photometry: Photometry, redshift: FloatArray, settings: TrainingSettings, *, flux_unit: str | None = None
-) -> Model:
-    """Fit a model to arrays; `redshift` has the shape (galaxies, redshifts)."""
-    return fit_model(prepare(photometry, redshift, settings)[0], settings, flux_unit)
 
 
 def fit_model(
@@ -51,8 +41,7 @@ def fit_model(
     components = settings.components
     if components is None:
         trial = method if len(galaxies) <= _CHOICE_ROWS else type(method)(galaxies.at_most(_CHOICE_ROWS, rng))
-        best, scores = choose_components(trial.space, len(trial.galaxies), settings.seed, threads)
-        components = round(best * method.oversize)
+        components, scores = choose_components(trial.space, len(trial.galaxies), settings.seed, threads)
         record["held_out_ln_likelihood"] = {str(size): score for size, score in scores.items()}
 
     def fit(index: int) -> Fit:

@@ -1,0 +1,221 @@
+"""The Python interface. It runs the same pipeline as the commands, and so gives the same numbers.
+
+A catalogue is a path, a list of paths, an astropy Table or a mapping of arrays. Keyword options
+are the command's own, spelt with underscores.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import shutil
+import tempfile
+import weakref
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from astropy.table import Table
+
+from blendz_gmm.arrays import Array, FloatArray
+from blendz_gmm.artifacts.model_file import read_model
+from blendz_gmm.artifacts.posterior_file import FORMAT, PosteriorFile
+from blendz_gmm.artifacts.tables import TableFile
+from blendz_gmm.catalogue.options import CatalogueOptions
+from blendz_gmm.catalogue.reader import open_catalogue
+from blendz_gmm.inference.settings import Correlation as Correlation
+from blendz_gmm.inference.settings import InferenceSettings
+from blendz_gmm.mixture.model import Model as Model
+from blendz_gmm.pipeline.executors.local import local_executor
+from blendz_gmm.pipeline.infer import Execution, run_infer
+from blendz_gmm.pipeline.select import run_select
+from blendz_gmm.pipeline.train import run_train, trained
+from blendz_gmm.pipeline.training_inputs import TrainingInputs
+from blendz_gmm.training.settings import TrainingSettings
+
+PathLike = str | os.PathLike[str]
+
+
+class Posterior:
+    """A posterior file, from `infer` or `load_posterior`. Arrays are read when they are asked for.
+
+    Attributes:
+        path: The file, which `qp.read` opens too.
+        grid: The redshifts at which p(z) is given.
+        constituents: The number of galaxies that each source was taken to be.
+        bands: The bands, in the order of all flux arrays.
+    """
+
+    def __init__(self, path: PathLike) -> None:
+        self.path = Path(path).absolute()
+        with self._open() as file:
+            self.grid: FloatArray = file.grid
+            self.constituents: int = file.constituents
+            self.bands: tuple[str, ...] = file.bands
+            self._rows, self._paths = file.n_rows, tuple(file.layout)
+
+    def __len__(self) -> int:
+        return self._rows
+
+    def __repr__(self) -> str:
+        return f"<Posterior: sources={self._rows}, constituents={self.constituents}>"
+
+    def __getitem__(self, name: str) -> Array:
+        """A column of `table`, or any dataset by its path, such as "samples/z"."""
+        return self.read(name)
+
+    def read(self, name: str, start: int = 0, stop: int | None = None) -> Array:
+        """Rows `start` to `stop` of `self[name]`."""
+        with self._open() as file:
+            return file.read(name if "/" in name else f"ancil/{name}", start, stop)
+
+    @property
+    def pdf(self) -> FloatArray:
+        """p(z), shape (sources, grid); for a blend, that of the brightest constituent."""
+        return self["data/yvals"]
+
+    @property
+    def table(self) -> Table:
+        """Ids, flags, evidences, point estimates and intervals."""
+        names = [path.removeprefix("ancil/") for path in self._paths if path.startswith("ancil/")]
+        return Table({name: self[name] for name in sorted(names, key=lambda name: name != "id")})
+
+    def _open(self) -> PosteriorFile:
+        return PosteriorFile(self.path, FORMAT, "gmmz-blend-aware")
+
+
+def load_catalogue(catalogue: Any, **reading: Any) -> Table:
+    """A catalogue as gmmz reads it, in the plain layout. Unobserved bands and bad rows hold NaN."""
+    opened = open_catalogue(catalogue, CatalogueOptions(**reading))
+    sources, table = opened.read(), Table()
+    table["id"] = sources.ids
+    for place in range(opened.n_redshifts):
+        suffix = f"_{place + 1}" if opened.n_redshifts > 1 else ""
+        table[f"redshift{suffix}"] = sources.redshift[:, place]
+        if sources.redshift_error is not None:
+            table[f"redshift_err{suffix}"] = sources.redshift_error[:, place]
+    photometry = sources.photometry
+    for index, band in enumerate(opened.bands):
+        for name, values in ((f"flux_{band}", photometry.flux), (f"flux_err_{band}", photometry.error)):
+            table[name] = table.Column(values[:, index], unit=opened.flux_unit)
+    if photometry.covariance is not None:
+        table["flux_cov"] = photometry.covariance
+    return table
+
+
+def train(
+    catalogue: Any,
+    *,
+    output: PathLike | None = None,
+    overwrite: bool = False,
+    weight_column: str | None = None,
+    target: Any = None,
+    workers: int | None = None,
+    **options: Any,
+) -> Model:
+    """Fit a model, as `gmmz train` does, and save it if `output` is given."""
+    reading, settings = _split(options, TrainingSettings)
+    inputs = TrainingInputs.open(catalogue, reading, weight_column, target)
+    if output is None:
+        return trained(inputs, settings, workers)
+    return run_train(inputs, Path(output), settings, workers=workers, overwrite=overwrite)
+
+
+def infer(
+    catalogue: Any,
+    model: Model | PathLike,
+    *,
+    blended: bool = False,
+    output: PathLike | None = None,
+    overwrite: bool = False,
+    resume: bool = False,
+    carry: Sequence[str] = (),
+    ignore_scale: bool = False,
+    workers: int = 1,
+    **options: Any,
+) -> Posterior:
+    """Compute posteriors, as `gmmz infer` does.
+
+    Without `output` they go to a temporary file, which lasts as long as the result.
+    """
+    if blended and options.setdefault("constituents", 2) != 2:
+        raise TypeError("blended=True means constituents=2; give one of them")
+    reading, settings = _split(options, InferenceSettings)
+    with contextlib.ExitStack() as on_failure:
+        if temporary := output is None:
+            output = Path(tempfile.mkdtemp(prefix="gmmz-")) / "posterior.hdf5"
+            on_failure.callback(shutil.rmtree, output.parent)
+        assert output is not None
+        run_infer(
+            catalogue,
+            model if isinstance(model, Model) else Path(model),
+            Path(output),
+            settings=settings,
+            reading=reading,
+            carry=carry.split(",") if isinstance(carry, str) else carry,
+            execution=Execution(local_executor(workers)),
+            resume=resume,
+            overwrite=overwrite,
+            ignore_scale=ignore_scale,
+        )
+        posterior = Posterior(output)
+        on_failure.pop_all()
+    if temporary:
+        weakref.finalize(posterior, shutil.rmtree, posterior.path.parent, ignore_errors=True)
+    return posterior
+
+
+def select(
+    single: Posterior | PathLike,
+    blended: Posterior | PathLike,
+    triple: Posterior | PathLike | None = None,
+    *,
+    blend_prior: float | str = 0.5,
+    blend_prior_column: str | None = None,
+    threshold: float = 1.0,
+    output: PathLike | None = None,
+    pz: PathLike | None = None,
+    nz: PathLike | None = None,
+    overwrite: bool = False,
+) -> Table:
+    """The evidence table, as `gmmz select` makes it. Its `meta` has the totals and the blend fraction."""
+    given = (single, blended) if triple is None else (single, blended, triple)
+    with tempfile.TemporaryDirectory(prefix="gmmz-") as folder:
+        path = Path(folder, "evidence.hdf5") if output is None else Path(output)
+        run_select(
+            [each.path if isinstance(each, Posterior) else Path(each) for each in given],
+            path,
+            blend_prior=blend_prior,
+            blend_prior_column=blend_prior_column,
+            threshold=threshold,
+            pz=None if pz is None else Path(pz),
+            nz=None if nz is None else Path(nz),
+            overwrite=overwrite,
+        )
+        return load_table(path)
+
+
+def load_model(path: PathLike) -> Model:
+    """A model that `train` saved."""
+    return read_model(Path(path))
+
+
+def load_posterior(path: PathLike) -> Posterior:
+    """A file from `infer`, or a blend-aware p(z) from `select`."""
+    return Posterior(path)
+
+
+def load_table(path: PathLike) -> Table:
+    """Any table that gmmz wrote, with its results for the file as a whole in `meta`."""
+    with TableFile(Path(path)) as file:
+        return Table(file.read(), meta=file.provenance.results)
+
+
+def _split(options: Mapping[str, Any], kind: type) -> tuple[CatalogueOptions, Any]:
+    """The reading options, and the settings of class `kind` that the rest make."""
+    about_reading = {entry.name for entry in fields(CatalogueOptions)}
+    reading = {name: value for name, value in options.items() if name in about_reading}
+    return CatalogueOptions(**reading), kind(
+        **{name: options[name] for name in options.keys() - about_reading}
+    )

@@ -1,0 +1,69 @@
+"""The Python interface gives the command line's numbers."""
+
+import gc
+
+import numpy as np
+import pytest
+from astropy.table import Table
+from click.testing import CliRunner
+from toy_models import as_columns, mock_galaxies
+
+import blendz_gmm as gmmz
+from blendz_gmm.cli.main import gmmz as command
+
+
+def test_same_numbers_as_the_commands(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    training, survey = (
+        Table(as_columns(*mock_galaxies(400, 4, 0))),
+        Table(as_columns(*mock_galaxies(40, 4, 1))),
+    )
+    training.write("train.fits")
+    survey.write("survey.fits")
+    for line in (
+        "train train.fits --components 4 --seed 3",
+        "infer survey.fits --workers 1",
+        "infer survey.fits --blended --workers 1 --seed 2",
+        "select --blend-prior 0.2",
+    ):
+        assert CliRunner().invoke(command, line).exit_code == 0
+
+    model = gmmz.train(training, components=4, seed=3)
+    assert model.identity == gmmz.load_model("model.hdf5").identity
+    loaded = gmmz.load_catalogue("survey.fits")
+    single, blended = gmmz.infer(loaded, model), gmmz.infer(loaded, "model.hdf5", blended=True, seed=2)
+    np.testing.assert_array_equal(single.pdf, gmmz.load_posterior("single.hdf5").pdf)
+    np.testing.assert_array_equal(blended["samples/z"], gmmz.load_posterior("blended.hdf5")["samples/z"])
+    assert list(blended.table["id"]) == list(survey["id"])
+    evidence, written = gmmz.select(single, blended, blend_prior=0.2), gmmz.load_table("evidence.fits")
+    np.testing.assert_array_equal(evidence["p_blend"], written["p_blend"])
+    assert evidence.meta == written.meta
+
+    temporary = single.path
+    del single
+    gc.collect()
+    assert not temporary.parent.exists()
+
+
+def test_a_loaded_catalogue_reads_back_the_same():
+    columns = as_columns(*mock_galaxies(30, 3, 0))
+    roots = np.random.default_rng(0).normal(size=(30, 3, 4))
+    columns |= {"redshift_err": np.full(30, 0.01), "flux_cov": roots @ roots.transpose(0, 2, 1)}
+    for index in range(3):
+        columns[f"flux_err_b0{index}"] = np.sqrt(columns["flux_cov"][:, index, index])
+    first = gmmz.load_catalogue(columns, flux_unit="uJy")
+    np.testing.assert_allclose(first["flux_b01"], 1000 * columns["flux_b01"])
+    second = gmmz.load_catalogue(first)
+    assert first.colnames == second.colnames
+    for name in first.colnames:
+        np.testing.assert_allclose(second[name], first[name])
+
+
+def test_unknown_options_are_refused():
+    with pytest.raises(TypeError, match="componets"):
+        gmmz.train({}, componets=3)
+
+
+def test_every_public_name_exists():
+    assert all(getattr(gmmz, name) is not None for name in gmmz.__all__)
+    assert not hasattr(gmmz, "Inference")
