@@ -74,9 +74,9 @@ class RedshiftTally:
         self.pit.add(comparison.pit[rows])
         self.credibility.add(comparison.credibility[rows])
         self._outliers += len(error) - len(core)
-        self._squares += error @ error
-        self._core_squares += core @ core
-        self._cde += np.nansum(comparison.cde[rows])
+        self._squares += float(error @ error)
+        self._core_squares += float(core @ core)
+        self._cde += float(np.nansum(comparison.cde[rows]))
         points = np.array([comparison.z_true[rows], comparison.z_estimate[rows], np.ones(len(error))])
         self._moments += points @ points.T
         pixels = np.clip(points[:2] / self.z_max * IMAGE_BINS, 0, IMAGE_BINS - 1).astype(int)

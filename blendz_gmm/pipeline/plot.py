@@ -16,6 +16,7 @@ from blendz_gmm.artifacts.tables import TableFile
 from blendz_gmm.catalogue.reader import open_catalogue
 from blendz_gmm.diagnostics.figures import accuracy, detection, training
 from blendz_gmm.diagnostics.figures.style import SUBSCRIPTS, render
+from blendz_gmm.diagnostics.histogram import Histogram
 from blendz_gmm.diagnostics.tallies import RedshiftTally
 from blendz_gmm.errors import GmmzError
 from blendz_gmm.pipeline.reduction import CROSSVAL, EVIDENCE, MODEL, NZ, PDF_FORMATS, POSTERIOR, MissingInput
@@ -123,7 +124,8 @@ def _threshold(study: Study) -> Figure:
 
 
 def _bayes(study: Study) -> Figure:
-    files, histograms = study.take(EVIDENCE), {}
+    files = study.take(EVIDENCE)
+    histograms: dict[str, Histogram] = {}
     for file in files:
         tally, prefix = study.detection(file), f"{study.label(file)}: " if len(files) > 1 else ""
         kinds = {"single galaxies": tally.singles, "blends": tally.blends}

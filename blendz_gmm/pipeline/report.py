@@ -109,7 +109,12 @@ def _recorded_warnings() -> Iterator[list[str]]:
 def _scores(study: Study) -> list[TextTable]:
     if not study.truth:
         return []
-    evaluations = study.evaluations() if study.find(*PDF_FORMATS) else []
+    evaluations = []
+    for file in study.find(*PDF_FORMATS):
+        if study.evaluation(file).samples:
+            evaluations.append(study.evaluation(file))
+        else:
+            warnings.warn(str(study.truth.nothing_to_score(file)).splitlines()[0], GmmzWarning, stacklevel=3)
     tables = [table for evaluation in evaluations for table in evaluation_tables(evaluation, study.estimate)]
     detections = {file.path.name: study.detection(file) for file in study.find(EVIDENCE)}
     return tables + [detection_table(name, tally) for name, tally in detections.items() if tally.has_both]

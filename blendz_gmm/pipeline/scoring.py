@@ -85,7 +85,7 @@ def score_posterior(
             scorer.add(rows, truths(*rows))
     evaluation = scorer.evaluation(file)
     _check_related(evaluation, truth)
-    if scorer.unscored_blends and "constituents" not in evaluation.samples:
+    if scorer.unscored_blends and evaluation.samples.keys() == {"singles"}:
         warnings.warn(
             f"The blends in {file.path} are not scored, since {truth.catalogue.name} does not say which "
             "galaxy is the brighter. Add a brightest_redshift column.",

@@ -16,7 +16,7 @@ BRIGHT_LIMIT = 20.0
 COUNTS_SLOPE = 0.31
 #: Single galaxies are drawn this far past the magnitude limit, so that noise can scatter them in.
 SCATTER_MARGIN = 0.5
-REDSHIFT_STEP = 0.002
+REDSHIFT_STEP = 0.004
 MAX_REDSHIFT = 6.0
 
 
@@ -113,6 +113,7 @@ class Population:
     def _galaxies(self, magnitude: FloatArray, rng: np.random.Generator) -> tuple[FloatArray, FloatArray]:
         """A redshift and true fluxes for each magnitude."""
         redshift = draw_redshifts(magnitude, self._z_max, rng)
+        template: IntArray
         if self._own_templates:
             template = rng.integers(len(self._colours), size=len(magnitude))
         else:

@@ -16,7 +16,7 @@ from blendz_gmm.errors import GmmzError, missing_extra
 
 #: Wavelengths below this many Angstrom suggest a filter in nanometres or microns.
 SHORTEST_FILTER_WAVELENGTH = 1000.0
-FILTER_CELLS = 200
+FILTER_CELLS = 120
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from blendz_gmm.arrays import FloatArray
+from blendz_gmm.catalogue.units import NANOJANSKY_ZERO_POINT, POGSON
 from blendz_gmm.errors import GmmzError
 from blendz_gmm.limits import MAX_BANDS
 from blendz_gmm.simulation.spectra import Curve, load_filter
 
-NANOJANSKY_ZERO_POINT = 31.4
-FLUX_PER_MAGNITUDE = 0.4 * np.log(10)
 #: The calibration error of every band, in magnitudes.
 MAGNITUDE_FLOOR = 0.005
 
@@ -31,7 +30,7 @@ EUCLID_BANDS = {"nisp_y": "Euclid-Y", "nisp_j": "Euclid-J", "nisp_h": "Euclid-H"
 
 def magnitude_to_flux(magnitude: FloatArray | float) -> FloatArray:
     """AB magnitudes as nJy."""
-    return np.exp(FLUX_PER_MAGNITUDE * (NANOJANSKY_ZERO_POINT - np.asarray(magnitude)))
+    return np.exp(POGSON * (NANOJANSKY_ZERO_POINT - np.asarray(magnitude)))
 
 
 @dataclass(frozen=True)
@@ -48,7 +47,7 @@ class Band:
 
     def error(self, flux: FloatArray) -> FloatArray:
         """The 1-sigma error of a true flux, for a band with its own noise."""
-        floor = FLUX_PER_MAGNITUDE * MAGNITUDE_FLOOR * flux
+        floor = POGSON * MAGNITUDE_FLOOR * flux
         return np.sqrt((self.sky_variance or 0.0) + self.shot_variance * flux + floor**2)
 
 
@@ -74,7 +73,7 @@ def paper_survey(name: str) -> Survey:
     """The paper's "lsst" or "lsst-euclid" survey."""
     bands = []
     for band, (depth, gamma, visits) in LSST_BANDS.items():
-        limit, scale = float(magnitude_to_flux(depth)), FLUX_PER_MAGNITUDE**2 / visits
+        limit, scale = float(magnitude_to_flux(depth)), POGSON**2 / visits
         response = load_filter(f"lsst2016-{band}")
         bands.append(Band(band, response, scale * gamma * limit**2, scale * (0.04 - gamma) * limit))
     if name == "lsst-euclid":

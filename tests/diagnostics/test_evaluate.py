@@ -30,6 +30,7 @@ def scores(options):
     return {(row["sample"], row["score"]): row["value"] for row in rows if np.isnan(row["threshold"])}
 
 
+@pytest.mark.filterwarnings("ignore:There are non-finite values")
 def test_scores_are_those_of_the_file_as_qp_reads_it(monkeypatch):
     monkeypatch.setattr(scoring, "CHUNK_VALUES", 5000)
     found = scores("aware.hdf5 --truth survey.fits --estimate mode")

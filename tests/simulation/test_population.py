@@ -12,6 +12,12 @@ from blendz_gmm.simulation.spectra import Curve, band_fluxes, bpz_templates, loa
 from blendz_gmm.simulation.surveys import custom_survey, magnitude_to_flux, paper_survey
 
 
+def ks_distance(first, second):
+    points = np.sort(np.r_[first, second])
+    cdfs = [np.searchsorted(np.sort(values), points, "right") / len(values) for values in (first, second)]
+    return np.abs(cdfs[0] - cdfs[1]).max()
+
+
 @pytest.fixture(scope="module")
 def survey():
     return paper_survey("lsst-euclid")
@@ -87,10 +93,7 @@ def test_distributions_match_the_benchmark_sets(benchmarks, survey, name, consti
     mock = Population(survey, companion_limit=limit).observe(blended, constituents, np.random.default_rng(2))
     ours = mock.columns([band.name for band in survey.bands])
     distances = [
-        stats.ks_2samp(
-            *(np.array(t[name]) / (np.array(t["flux_i"]) if colour else 1) for t in (ours, theirs)),
-            method="asymp",
-        )[0]
+        ks_distance(*(np.array(t[name]) / (np.array(t["flux_i"]) if colour else 1) for t in (ours, theirs)))
         for name in theirs.colnames[1:]
         for colour in (False, True)
     ]

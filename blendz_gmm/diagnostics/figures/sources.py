@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.integrate import cumulative_trapezoid
@@ -135,17 +137,18 @@ def _mark(ax: Axes, estimates: FloatArray, z_true: FloatArray) -> None:
 
 
 def _draw_samples(ax: Axes, samples: FloatArray, weights: FloatArray, extent: tuple[float, ...]) -> None:
+    x, y = samples.T
     if len(samples) > MAX_POINTS:
         limits = (extent[:2], extent[2:])
-        ax.hist2d(*samples.T, bins=50, range=limits, weights=weights, cmap="Blues", rasterized=True)
+        ax.hist2d(x, y, bins=50, range=limits, weights=weights, cmap="Blues", rasterized=True)
     else:
         size = np.clip(200 / np.sqrt(len(samples)) * weights / weights.mean(), 0, 200)
-        ax.scatter(*samples.T, s=size, color=BLUE, alpha=0.45, linewidths=0, label="samples")
+        ax.scatter(x, y, s=size, color=BLUE, alpha=0.45, linewidths=0, label="samples")
     ax.axline((0, 0), slope=1, label="equal redshifts", **GUIDE)
 
 
-def _one_legend(figure: Figure, place: str | tuple[float, float], columns: int) -> None:
-    entries = {}
+def _one_legend(figure: Figure, place: Any, columns: int) -> None:
+    entries: dict[str, Artist] = {}
     for ax in figure.axes:
         handles, labels = ax.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))

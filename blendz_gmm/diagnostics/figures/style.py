@@ -8,10 +8,7 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 from matplotlib.figure import Figure
-
-from blendz_gmm.arrays import Array
 
 #: Okabe and Ito's colours, which stay apart for every kind of colour blindness.
 BLUE, ORANGE, GREEN, PINK, SKY, YELLOW = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#E69F00"
@@ -30,10 +27,10 @@ def line_styles() -> Iterator[dict[str, Any]]:
 
 def panels(
     rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.4, 4.2), **options: Any
-) -> tuple[Figure, Array]:
+) -> tuple[Figure, Any]:
     """A figure with a grid of axes, shape (rows, columns), each about `size` inches."""
     figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
-    return figure, np.asarray(figure.subplots(rows, columns, squeeze=False, **options))
+    return figure, figure.subplots(rows, columns, squeeze=False, **options)
 
 
 def plain(text: str) -> str:

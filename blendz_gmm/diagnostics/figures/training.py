@@ -14,6 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from scipy.ndimage import gaussian_filter
 
 from blendz_gmm.arrays import Array, FloatArray
+from blendz_gmm.catalogue.units import NANOJANSKY_ZERO_POINT
 from blendz_gmm.diagnostics.figures.style import BLUE, GUIDE, SUBSCRIPTS, panels, plain
 from blendz_gmm.mixture.model import Model
 
@@ -85,7 +86,8 @@ def _coordinates(model: Model, points: FloatArray) -> tuple[list[str], FloatArra
     """Labels and values of the redshifts, the reference magnitude and the colours; NaN for flux <= 0."""
     n, bands = model.n_redshifts, [plain(band) for band in model.bands]
     flux = points[:, n:]
-    magnitude = (31.4 if model.flux_unit else 0) - 2.5 * np.log10(np.where(flux > 0, flux, np.nan))
+    zero_point = NANOJANSKY_ZERO_POINT if model.flux_unit else 0
+    magnitude = zero_point - 2.5 * np.log10(np.where(flux > 0, flux, np.nan))
     first = int(np.clip(model.reference_index - 3, 0, max(0, len(bands) - 1 - MAX_COLOURS)))
     blue = np.arange(first, min(first + MAX_COLOURS, len(bands) - 1))
     labels = ["Redshift"] if n == 1 else [f"Redshift z{SUBSCRIPTS[c + 1]}" for c in range(n)]
