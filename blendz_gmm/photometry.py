@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from blendz_gmm.arrays import Array, BoolArray, FloatArray
+
+#: The AB magnitude of 1 nJy.
+NANOJANSKY_ZERO_POINT = 31.4
+#: One magnitude, in ln flux.
+POGSON = 0.4 * math.log(10)
 
 
 @dataclass(frozen=True)
@@ -29,6 +35,12 @@ class Photometry:
     def __getitem__(self, rows: slice | Array) -> Photometry:
         covariance = None if self.covariance is None else self.covariance[rows]
         return Photometry(self.bands, self.flux[rows], self.error[rows], covariance)
+
+    def in_bands(self, indices: Array) -> Photometry:
+        """Only the bands `indices`."""
+        covariance = None if self.covariance is None else self.covariance[:, indices[:, None], indices]
+        bands = tuple(self.bands[index] for index in indices)
+        return Photometry(bands, self.flux[:, indices], self.error[:, indices], covariance)
 
     @property
     def observed(self) -> BoolArray:

@@ -9,8 +9,6 @@ blend is the brighter, so the blend-aware p(z) is scored on a survey from `gmmz 
 from __future__ import annotations
 
 import argparse
-import subprocess
-import sys
 import tempfile
 import warnings
 from pathlib import Path
@@ -18,6 +16,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 from astropy.table import Table
+from harness import gmmz, print_table
 
 from blendz_gmm.artifacts.posterior_file import PosteriorFile
 from blendz_gmm.diagnostics.scores import cde_loss, ks_distance, pit, point_scores
@@ -29,16 +28,6 @@ from blendz_gmm.simulation.mock import BRIGHTEST_COLUMN
 
 LSST_BANDS = "u,g,r,i,z,y"
 P_BLEND_EDGES = (0.1, 0.3, 0.5, 0.7, 0.9)
-
-
-def gmmz(*arguments: object) -> None:
-    subprocess.run([sys.executable, "-m", "blendz_gmm", *map(str, arguments), "--quiet"], check=True)
-
-
-def print_table(title: str, header: list[str], rows: list[list[str]]) -> None:
-    print(f"\n### {title}\n")
-    for cells in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(cells) + " |")
 
 
 def infer_both(catalogue: Path, model: Path) -> list[Path]:

@@ -49,7 +49,9 @@ def read_model(path: Path) -> Model:
     file, _ = open_artifact(path, FORMAT)
     try:
         with file:
-            arrays = (file[f"mixture/{name}"][:].astype(float) for name in ("weights", "means", "covariances"))
+            arrays = (
+                file[f"mixture/{name}"][:].astype(float) for name in ("weights", "means", "covariances")
+            )
             model = Model(
                 mixture=Mixture(*arrays),
                 bands=tuple(file["bands"].asstr()[:]),

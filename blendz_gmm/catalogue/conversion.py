@@ -12,7 +12,8 @@ from blendz_gmm.arrays import BoolArray, FloatArray
 from blendz_gmm.catalogue.columns import Ref
 from blendz_gmm.catalogue.families import Measurement
 from blendz_gmm.catalogue.numbers import UNREADABLE
-from blendz_gmm.catalogue.units import MAGGY, NANOJANSKY_ZERO_POINT, POGSON
+from blendz_gmm.catalogue.units import MAGGY
+from blendz_gmm.photometry import NANOJANSKY_ZERO_POINT, POGSON
 
 #: Beyond these, a number is a fill value or a fault in any unit, and its square would overflow.
 _HUGE, _TINY = 1e30, 1e-60

@@ -10,12 +10,9 @@ import warnings
 import numpy as np
 
 from blendz_gmm.arrays import FloatArray
+from blendz_gmm.photometry import NANOJANSKY_ZERO_POINT
 
-#: The AB magnitude of 1 nJy.
-NANOJANSKY_ZERO_POINT = 31.4
 MAGGY = 10 ** (0.4 * NANOJANSKY_ZERO_POINT)
-#: dF/F for each magnitude.
-POGSON = 0.4 * math.log(10)
 #: SDSS's softening b, in maggies.
 ASINH_SOFTENING = {"u": 1.4e-10, "g": 0.9e-10, "r": 1.2e-10, "i": 1.8e-10, "z": 7.4e-10}
 

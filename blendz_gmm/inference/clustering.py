@@ -9,7 +9,7 @@ from blendz_gmm.arrays import FloatArray
 from blendz_gmm.errors import GmmzError
 from blendz_gmm.inference.settings import Correlation
 from blendz_gmm.limits import MAX_REDSHIFT
-from blendz_gmm.mixture.kernels.draw import Draws
+from blendz_gmm.mixture.kernels.layouts import Draws
 
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
@@ -49,7 +49,7 @@ class Clustering:
         distance = np.interp(first, self._redshift, self._distance) + separation
         second = np.maximum(np.interp(distance, self._distance, self._redshift), 1e-10)
 
-        centre, width = draws.centre[:, 1], draws.width[:, 1]
+        centre, width = draws.mean[:, 1], draws.sigma[:, 1]
         coordinate = np.log(second) if self._logarithmic else second
         density = np.exp(-0.5 * ((coordinate - centre) / width) ** 2) / (np.sqrt(2 * np.pi) * width)
         density /= second if self._logarithmic else np.maximum(ndtr(centre / width), 1e-300)

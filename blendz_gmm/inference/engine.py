@@ -18,9 +18,8 @@ from blendz_gmm.inference.sampler import beam_capacity, whole_vectors
 from blendz_gmm.inference.settings import InferenceSettings
 from blendz_gmm.inference.summaries import SUMMARIES, summarise
 from blendz_gmm.mixture.compilation import one_compiler_at_a_time
-from blendz_gmm.mixture.kernels.elementary import LN_2PI
-from blendz_gmm.mixture.kernels.grid import Grid
 from blendz_gmm.mixture.kernels.lanes import LANES
+from blendz_gmm.mixture.kernels.layouts import Grid
 from blendz_gmm.mixture.kernels.streams import start_streams
 from blendz_gmm.mixture.model import Model
 from blendz_gmm.photometry import Photometry
@@ -56,9 +55,11 @@ class Inference:
         )
         self._ln_normaliser = ln_normaliser(self._prior, model.selection_flux, self._clustering)
 
-        points = np.arange(whole_vectors(len(self.grid)) + LANES) * self.grid[1]
-        coordinate = np.log(np.maximum(points, 1e-100)) if model.log_redshift else points
-        self._grid = Grid(float(self.grid[1]), len(self.grid), model.log_redshift, coordinate)
+        points = np.arange(whole_vectors(len(self.grid) + LANES)) * self.grid[1]
+        coordinate, jacobian = points, np.ones_like(points)
+        if model.log_redshift:
+            coordinate, jacobian = np.r_[-1e3, np.log(points[1:])], np.r_[0.0, 1 / points[1:]]
+        self._grid = Grid(float(self.grid[1]), len(self.grid), model.log_redshift, coordinate, jacobian)
 
     @property
     def layout(self) -> Layout:
@@ -119,10 +120,9 @@ class Inference:
 
     def _columns(self, photometry: Photometry, result: Posteriors) -> dict[str, Array]:
         prior, observed = self._prior, photometry.observed
-        ln_units = np.where(observed, np.log(prior.scale) + 0.5 * LN_2PI, 0.0).sum(axis=1)
         probability = chdtrc(observed.sum(axis=1), result.chi2)
         columns = {
-            "ancil/ln_evidence": result.ln_integral - ln_units - self._ln_normaliser,
+            "ancil/ln_evidence": result.ln_integral - self._ln_normaliser,
             "ancil/chi2": result.chi2,
             "ancil/fit_probability": probability,
             "ancil/effective_samples": result.effective_samples,
@@ -158,8 +158,6 @@ class Inference:
 
     def _described(self, density: FloatArray, path: str, prefix: str) -> dict[str, Array]:
         """A normalised p(z) and its summaries. One that is wholly above the grid piles up at its end."""
-        if self._prior.logarithmic:
-            density[:, 1:] /= self.grid[1:]
         area = density.sum(axis=1) - 0.5 * (density[:, 0] + density[:, -1])
         density[area == 0, -1] = 2.0
         density *= (1 / (np.where(area == 0, 1.0, area) * self.grid[1]))[:, None]

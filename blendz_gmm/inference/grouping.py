@@ -8,7 +8,7 @@ from blendz_gmm.arrays import FloatArray, IntArray
 from blendz_gmm.mixture.gaussians import Mixture
 
 #: Differences of less than this fraction of a flux do not keep components apart.
-_BLUR = 0.01
+_BLUR = 0.015
 _STEPS = 6
 
 

@@ -20,12 +20,12 @@ from blendz_gmm.inference.sampler import Sampler, whole_vectors
 from blendz_gmm.inference.settings import InferenceSettings
 from blendz_gmm.inference.truncated import draw_truncated
 from blendz_gmm.mixture.kernels import condition as analytic
-from blendz_gmm.mixture.kernels.draw import Draws
-from blendz_gmm.mixture.kernels.factor import aligned_zeros
-from blendz_gmm.mixture.kernels.grid import Grid
-from blendz_gmm.mixture.kernels.scoring import Observations
-from blendz_gmm.mixture.kernels.streams import scramble
-from blendz_gmm.mixture.kernels.tally import tally
+from blendz_gmm.mixture.kernels.lanes import LANES
+from blendz_gmm.mixture.kernels.layouts import Draws, Grid, Observations
+from blendz_gmm.mixture.kernels.packing import aligned_zeros
+from blendz_gmm.mixture.kernels.routines import routine_address
+from blendz_gmm.mixture.kernels.streams import normal_table, scramble
+from blendz_gmm.mixture.kernels.tally import WORK_ROWS, tally
 
 #: The analytic result stands if these hold, with doubt and skew as parts of the mass inside the bounds.
 _LEAST_INSIDE, _MOST_DOUBT, _MOST_SKEW = 0.1, 0.03, 0.1
@@ -33,8 +33,6 @@ _LEAST_INSIDE, _MOST_DOUBT, _MOST_SKEW = 0.1, 0.03, 0.1
 _ROUNDS = ((1, 0.3), (6, 0.02))
 #: How many tuples the truncated sampler considers.
 _CANDIDATES = 256
-#: Smoothing kernels are at most this many grid steps wide, so that each is two vectors of points.
-_WIDEST = 4.0
 #: Batches hold about this many numbers, which keeps their draws in the processor's cache.
 _BATCH_VALUES = 400_000
 
@@ -43,7 +41,7 @@ class Posteriors:
     """Results for some sources, in the prior's units; the densities are not normalised."""
 
     def __init__(self, count: int, prior: Prior, grid: Grid, kept: int) -> None:
-        #: ln of the integral of prior times likelihood inside the bounds, without factors of 2 pi.
+        #: ln of the integral of prior times likelihood inside the bounds.
         self.ln_integral = np.full(count, np.nan)
         self.chi2 = np.full(count, np.nan)
         self.effective_samples = np.full(count, np.inf)
@@ -67,8 +65,7 @@ class Solver:
         self._kept = settings.keep_samples
         self._draws = whole_vectors(max(settings.draws, 2 * self._kept))
         most_draws = max(self._draws * _ROUNDS[-1][0], _CANDIDATES)
-        widest = np.inf if clustering else _WIDEST * grid.step
-        self._sampler = Sampler(prior, settings.search_width, most_draws, widest)
+        self._sampler = Sampler(prior, settings.search_width, most_draws)
         self._redshift_tiles = prior.redshift_tiles() if prior.redshifts == 1 else None
 
     def solve(self, sources: Observations, states: Array) -> Posteriors:
@@ -88,8 +85,9 @@ class Solver:
         """Fill in the sources that need no draws, and say which those are."""
         totals, pdfs = np.zeros((len(states), 6)), aligned_zeros(len(states), len(self._grid.coordinate))
         sampler = self._sampler
+        routines = (sampler.score, routine_address(analytic.posterior_moments, self._prior.bands))
         analytic.condition(
-            sampler.tree, self._redshift_tiles, sources, self._grid, sampler.beam, pdfs, totals
+            routines, sampler.tree, self._redshift_tiles, sources, self._grid, sampler.beam, pdfs, totals
         )
         inside = totals[:, analytic.INSIDE]
         done = (
@@ -156,16 +154,15 @@ class Solver:
         if self._clustering:
             draws = self._clustering.add_close_pairs(draws)
         pdfs = aligned_zeros(len(rows), *result.pdfs.shape[1:])
-        beyond, moments = np.zeros(len(rows)), np.zeros((len(rows), *result.flux_moments.shape[1:]))
-        tally(
-            draws, self._prior.reference, self._grid, np.empty(draws.weight.shape[1]), pdfs, beyond, moments
-        )
+        beyond, moments = np.zeros(len(rows)), aligned_zeros(len(rows), *result.flux_moments.shape[1:], LANES)
+        work = aligned_zeros(WORK_ROWS, LANES)
+        tally(draws, self._prior.reference, self._grid, streams, normal_table(), work, pdfs, beyond, moments)
         mass = draws.weight.sum(axis=1)
         result.ln_integral[rows] = ln_factor + np.log(mass / count)
         result.effective_samples[rows] = mass**2 / np.square(draws.weight).sum(axis=1)
         result.pdfs[rows] = pdfs
         result.beyond_grid[rows] = beyond / mass
-        result.flux_moments[rows] = moments / mass[:, None, None, None]
+        result.flux_moments[rows] = moments.sum(axis=-1) / mass[:, None, None, None]
         if self._kept:
             self._keep(draws, streams, rows, result)
 

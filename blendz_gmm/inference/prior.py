@@ -9,17 +9,13 @@ from blendz_gmm.inference.grouping import group_components
 from blendz_gmm.mixture.gaussians import Mixture, concatenate
 from blendz_gmm.mixture.kernels.elementary import LN_ZERO
 from blendz_gmm.mixture.kernels.lanes import LANES
-from blendz_gmm.mixture.kernels.packing import as_rows, as_tiles
-from blendz_gmm.mixture.kernels.scoring import WINDOW, Observations
-from blendz_gmm.mixture.kernels.search import Tree
+from blendz_gmm.mixture.kernels.layouts import WINDOW, Observations, Tree
+from blendz_gmm.mixture.kernels.packing import as_rows, as_tiles, measurement_rows
 from blendz_gmm.mixture.model import Model
 from blendz_gmm.photometry import Photometry
 
-#: By number of constituents: how many groups to make, and from what size of mixture that pays.
-_GROUPS = {2: 256, 3: 128}
+#: By number of constituents: the largest mixture that is searched without grouping.
 _GROUP_ABOVE = {2: 400, 3: 160}
-#: Noise variances are capped here, in units of a typical flux squared, to keep determinants finite.
-_LARGEST_VARIANCE = 1e30
 
 
 class Prior:
@@ -51,22 +47,22 @@ class Prior:
             rows = as_rows(np.maximum(np.log(fluxes.weights), LN_ZERO), fluxes.means, fluxes.covariances)
         tiled = reach[_fill_tile(np.arange(len(reach)))].reshape(-1, LANES, 2)
         tile_reach = np.column_stack([tiled[:, :, 0].min(axis=1), tiled[:, :, 1].max(axis=1)])
-        self.tree = Tree(rows, as_tiles(rows), len(reach), members, reach, tile_reach)
-        self.factors = as_rows(fluxes.weights, self.nodes.means, np.linalg.cholesky(self.nodes.covariances))
+        self.tree = Tree(_whole_vectors(rows), as_tiles(rows), len(reach), members, reach, tile_reach)
+        factors = as_rows(fluxes.weights, self.nodes.means, np.linalg.cholesky(self.nodes.covariances))
+        self.factors = np.ascontiguousarray(factors[:, 1:])
 
     def observe(self, photometry: Photometry) -> Observations:
-        """`photometry` in the prior's units and the kernels' layout."""
+        """`photometry` in the prior's units and the kernels' layout; densities stay per unit of its own flux."""
         observed = photometry.observed
-        flux = np.where(observed, photometry.flux, 0.0) / self.scale
-        noise = np.minimum(photometry.noise() / np.outer(self.scale, self.scale), _LARGEST_VARIANCE)
-        margin = np.where(
-            observed[:, self.reference], WINDOW * np.sqrt(noise[:, self.reference, self.reference]), np.inf
-        )
+        flux = np.where(observed, photometry.flux, np.nan) / self.scale
+        rows, constant = measurement_rows(flux, photometry.noise() / np.outer(self.scale, self.scale))
+        margin = WINDOW * photometry.error[:, [self.reference]] / self.scale[self.reference]
+        window = flux[:, [self.reference]] + margin * [-1, 1]
         return Observations(
-            rows=as_rows(np.zeros(len(flux)), -flux, noise),
-            observed=np.ascontiguousarray(np.argsort(~observed, axis=1, kind="stable")),
+            rows=_whole_vectors(rows),
+            ln_constant=constant - np.where(observed, np.log(self.scale), 0.0).sum(axis=1),
             n_observed=observed.sum(axis=1),
-            window=np.column_stack([flux[:, self.reference] - margin, flux[:, self.reference] + margin]),
+            window=np.where(np.isfinite(window).all(axis=1, keepdims=True), window, [-np.inf, np.inf]),
         )
 
     def redshift_tiles(self) -> FloatArray:
@@ -89,9 +85,9 @@ class Prior:
         return _whole_tiles(self.mixture[order]), np.zeros(0, np.intp), reach[order]
 
     def _grouped(self) -> tuple[Mixture, IntArray, FloatArray]:
-        labels = group_components(
-            self.mixture.marginal(range(self.bands)), self.reference, _GROUPS[self.parts]
-        )
+        # The first step costs as the number of groups to the power `parts`, and later ones as their size.
+        count = int(np.clip(2.4 * np.sqrt(len(self.mixture)), 96, 512)) if self.parts == 2 else 128
+        labels = group_components(self.mixture.marginal(range(self.bands)), self.reference, count)
         groups = self.mixture.merged(labels)
         order = np.argsort(groups.means[:, self.reference])
         members = [np.flatnonzero(labels == label) for label in order]
@@ -99,6 +95,10 @@ class Prior:
         each = self._reach()
         reach = np.array([[each[index, 0].min(), each[index, 1].max()] for index in members])
         return concatenate(levels), np.cumsum([len(level) // LANES for level in levels]), reach
+
+
+def _whole_vectors(rows: FloatArray) -> FloatArray:
+    return np.pad(rows, ((0, 0), (0, -rows.shape[1] % LANES)))
 
 
 def _fill_tile(indices: IntArray) -> IntArray:

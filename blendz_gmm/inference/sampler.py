@@ -10,12 +10,13 @@ import numpy as np
 from blendz_gmm.arrays import Array, FloatArray, IntArray
 from blendz_gmm.errors import GmmzError
 from blendz_gmm.inference.prior import Prior
-from blendz_gmm.mixture.kernels.draw import Draws, Scratch, draw
-from blendz_gmm.mixture.kernels.factor import aligned, aligned_zeros
+from blendz_gmm.mixture.kernels.draw import Scratch, draw, move_draws
+from blendz_gmm.mixture.kernels.factor import score
 from blendz_gmm.mixture.kernels.lanes import LANES
-from blendz_gmm.mixture.kernels.packing import from_rows
-from blendz_gmm.mixture.kernels.scoring import Observations
-from blendz_gmm.mixture.kernels.search import Beam, search
+from blendz_gmm.mixture.kernels.layouts import Beam, Draws, Observations
+from blendz_gmm.mixture.kernels.packing import aligned, aligned_zeros, as_rows, from_rows
+from blendz_gmm.mixture.kernels.routines import routine_address
+from blendz_gmm.mixture.kernels.search import search
 from blendz_gmm.mixture.kernels.streams import normal_table
 
 _MOST_TILES = 20_000_000
@@ -55,8 +56,8 @@ def beam_capacity(prior: Prior, width: int) -> int:
 class Sampler:
     """Not to be shared between threads."""
 
-    def __init__(self, prior: Prior, width: int, most_draws: int, widest: float) -> None:
-        self.prior, self._width, self._widest = prior, width, widest
+    def __init__(self, prior: Prior, width: int, most_draws: int) -> None:
+        self.prior, self._width = prior, width
         self.tree = prior.tree._replace(tiles=aligned(prior.tree.tiles))
         capacity = beam_capacity(prior, width)
         survivors = max(most_draws, width + 2 if width else capacity)
@@ -69,16 +70,20 @@ class Sampler:
             ln_carried=aligned_zeros(capacity, LANES),
             survivors=np.zeros((survivors, prior.parts), np.intp),
             ln_survivor=np.zeros(survivors),
-            base=np.zeros(self.tree.rows.shape[1]),
-            work=aligned_zeros((2 * bands + 2) * bands, LANES),
+            base=aligned_zeros(self.tree.rows.shape[1]),
+            scored=aligned_zeros(2 + 3 * bands, LANES),
+            work=aligned_zeros((2 * bands + 3) * bands, LANES),
         )
+        coordinates = prior.parts * prior.nodes.dimensions
         self._scratch = Scratch(
-            factors=aligned_zeros(prior.parts, prior.factors.shape[1], LANES),
-            normals=aligned_zeros(prior.parts, prior.nodes.dimensions, LANES),
+            factors=aligned_zeros(prior.parts * prior.factors.shape[1], LANES),
+            normals=aligned_zeros(coordinates + bands, LANES),
+            values=aligned_zeros(coordinates + 2 * prior.redshifts, LANES),
             work=self.beam.work,
-            noise=aligned_zeros(bands, LANES),
-            offsets=np.zeros(LANES, np.int32),
+            offsets=np.full((prior.parts, LANES), -1, np.int32),
         )
+        self.score = routine_address(score, bands)
+        self._move = routine_address(move_draws, bands, prior.parts, prior.nodes.dimensions)
         self._buffer = aligned_zeros(0)
 
     def search(self, sources: Observations, states: Array, count: int, *, distinct: bool = False) -> Found:
@@ -86,7 +91,7 @@ class Sampler:
         size = len(states)
         tuples = np.empty((size, count, self.prior.parts), np.int32)
         found = Found(tuples, np.empty((size, count)), np.empty(size), np.empty(size))
-        search(self.tree, sources, states, self._width, distinct, self.beam, *found)
+        search(self.score, self.tree, sources, states, self._width, distinct, self.beam, *found)
         return found
 
     def draw(self, sources: Observations, states: Array, tuples: IntArray) -> Draws:
@@ -103,14 +108,29 @@ class Sampler:
             self._buffer = aligned_zeros(stops[-1])
         pieces = np.split(self._buffer, stops)[:-1]
         draws = Draws(*(piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)))
-        noise = _noise_factors(from_rows(sources.rows, prior.bands)[2])
-        arguments = (normal_table(), prior.logarithmic, self._widest, self._scratch)
-        draw(prior.factors, tuples, sources, noise, states, *arguments, draws)
+        scalars, flux, noise = from_rows(sources.rows, prior.bands)
+        rows = np.hstack(
+            [
+                as_rows(scalars, flux, noise),
+                as_rows(scalars, flux, _noise_factors(noise))[:, 1 + prior.bands :],
+            ]
+        )
+        draw(
+            self._move,
+            prior.factors,
+            tuples,
+            rows,
+            states,
+            normal_table(),
+            prior.logarithmic,
+            self._scratch,
+            draws,
+        )
         return draws
 
 
 def _noise_factors(noise: FloatArray) -> FloatArray:
-    """Lower Cholesky factors that allow exact, unobserved and fully correlated bands."""
+    """Lower Cholesky factors that allow exact and fully correlated bands."""
     factors = np.zeros_like(noise)
     if np.count_nonzero(noise) == np.count_nonzero(np.einsum("sii->si", noise)):
         return np.sqrt(noise, out=factors)

@@ -41,7 +41,7 @@ class InferenceSettings:
     grid_points: int | None = None
     error_floor: float | None = None
     #: How many tuples survive each step of the search over components; 0 sums over all of them.
-    search_width: int = 512
+    search_width: int = 384
     correlation: Correlation | None = None
 
     def __post_init__(self) -> None:

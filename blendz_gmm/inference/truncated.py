@@ -12,9 +12,8 @@ from scipy.special import log_ndtr, logsumexp, ndtri_exp
 from blendz_gmm.arrays import FloatArray, IntArray
 from blendz_gmm.inference.normaliser import redshift_given_flux
 from blendz_gmm.inference.prior import Prior
-from blendz_gmm.mixture.kernels.draw import Draws
-from blendz_gmm.mixture.kernels.packing import from_rows
-from blendz_gmm.mixture.kernels.scoring import Observations
+from blendz_gmm.mixture.kernels.layouts import Draws, Observations
+from blendz_gmm.mixture.kernels.packing import UNOBSERVED, from_rows
 
 
 def draw_truncated(
@@ -59,12 +58,12 @@ def draw_truncated(
 
 def _posteriors(prior: Prior, source: Observations, tuples: IntArray) -> tuple[FloatArray, FloatArray]:
     """Each tuple's Gaussian over all its constituents' fluxes and redshifts."""
-    observed = source.observed[0, : source.n_observed[0]]
     _, minus_flux, noise = from_rows(source.rows, prior.bands)
+    observed = np.flatnonzero(np.diag(noise[0]) < UNOBSERVED)
     means, covariances = prior.nodes.means[tuples], prior.nodes.covariances[tuples]
     size = prior.parts * prior.nodes.dimensions
     joint = np.einsum("tpij,pq->tpiqj", covariances, np.eye(prior.parts)).reshape(-1, size, size)
-    cross = covariances[..., observed].reshape(len(tuples), size, -1)
+    cross = covariances[..., observed].reshape(len(tuples), size, len(observed))
     total = (covariances.sum(axis=1)[:, : prior.bands, : prior.bands] + noise)[:, observed[:, None], observed]
     gain = np.linalg.solve(total, cross.transpose(0, 2, 1))
     residual = -minus_flux[:, observed] - means.sum(axis=1)[:, observed]

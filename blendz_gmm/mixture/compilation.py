@@ -20,16 +20,15 @@ from numba.extending import register_jitable
 
 from blendz_gmm.errors import GmmzWarning
 
-_OPTIONS = {"nogil": True, "error_model": "numpy"}
 _kernels: list[Any] = []
 
 
-def kernel(function: Callable[..., Any], *, allocates: bool = True) -> Any:
+def kernel(function: Callable[..., Any], **options: bool) -> Any:
     """Compile `function` on first use and keep the machine code on disk."""
     # numba watches only a kernel's own file. It names the cache after the function, so this
     # also retires the cache when a building block in another file changes.
-    function.__qualname__ += f"_{_building_blocks_digest()}"
-    dispatcher = numba.njit(function, _nrt=allocates, **_OPTIONS)
+    function.__qualname__ += f"_{_sources_digest()}"
+    dispatcher = numba.njit(function, nogil=True, error_model="numpy", **options)
     try:
         dispatcher.enable_caching()
     except RuntimeError:  # neither the installation nor the home folder is writable
@@ -40,7 +39,15 @@ def kernel(function: Callable[..., Any], *, allocates: bool = True) -> Any:
 
 def lean_kernel(function: Callable[..., Any]) -> Any:
     """A kernel that allocates nothing, and so is spared reference counting in its loops."""
-    return kernel(function, allocates=False)
+    return kernel(function, _nrt=False)
+
+
+def c_address(function: Callable[..., Any], signature: Any) -> int:
+    """Compile or load `function` now, and return a C pointer to it."""
+    dispatcher = kernel(function, _nrt=False, no_cpython_wrapper=True)
+    dispatcher.compile(signature)
+    (compiled,) = dispatcher.overloads.values()
+    return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_cfunc_wrapper_name))
 
 
 def block(function: Callable[..., Any]) -> Any:
@@ -63,9 +70,9 @@ def one_compiler_at_a_time() -> Iterator[None]:
 
 
 @functools.cache
-def _building_blocks_digest() -> str:
+def _sources_digest() -> str:
     sources = (path.read_bytes() for path in sorted(Path(__file__).with_name("kernels").glob("*.py")))
-    return hashlib.sha256(b"".join(text for text in sources if b"_kernel\n" not in text)).hexdigest()[:8]
+    return hashlib.sha256(b"".join(sources)).hexdigest()[:8]
 
 
 def _cache_in_temporary_folder(dispatcher: Any) -> None:

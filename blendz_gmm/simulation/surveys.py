@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from blendz_gmm.arrays import FloatArray
-from blendz_gmm.catalogue.units import NANOJANSKY_ZERO_POINT, POGSON
 from blendz_gmm.errors import GmmzError
 from blendz_gmm.limits import MAX_BANDS
+from blendz_gmm.photometry import NANOJANSKY_ZERO_POINT, POGSON
 from blendz_gmm.simulation.spectra import Curve, load_filter
 
 #: The calibration error of every band, in magnitudes.

@@ -9,10 +9,9 @@ from scipy.special import ndtr
 
 from blendz_gmm.arrays import FloatArray
 from blendz_gmm.mixture.gaussians import Mixture, concatenate
+from blendz_gmm.photometry import POGSON
 from blendz_gmm.training.slices import COARSEST, OVERLAP, slice_at
 
-#: One magnitude, in ln flux.
-MAGNITUDE = 0.4 * np.log(10)
 #: Counts are trusted over the fit where there are more than about this many galaxies to a unit of ln flux.
 _TRUSTED_DENSITY = 50
 _STEP = 0.02
@@ -45,7 +44,7 @@ def training_limit(ln_flux: FloatArray) -> float:
 
 def counts_slope(ln_flux: FloatArray, weights: FloatArray) -> float:
     """The likeliest s in dN / d ln F = F^-s over the last two magnitudes, kept between 0 and 1.5."""
-    above, span = ln_flux - training_limit(ln_flux), 2 * MAGNITUDE
+    above, span = ln_flux - training_limit(ln_flux), 2 * POGSON
     inside = (above >= 0) & (above < span)
     mean = np.average(above[inside], weights=weights[inside])
 
@@ -61,12 +60,12 @@ def faint_copies(galaxies: Mixture, axis: int, edge: float, faintest: float, slo
     The weights are on the same scale as those of `galaxies`, a mixture whose coordinate `axis` is ln F.
     """
     mean, sigma = galaxies.means[:, axis], np.sqrt(galaxies.covariances[:, axis, axis])
-    last = galaxies.weights * (ndtr((edge + MAGNITUDE - mean) / sigma) - ndtr((edge - mean) / sigma))
+    last = galaxies.weights * (ndtr((edge + POGSON - mean) / sigma) - ndtr((edge - mean) / sigma))
     present = last > 1e-3 * last.mean()
     edges = np.linspace(edge, faintest, int(np.ceil((edge - faintest) / COARSEST)) + 1)
-    growth = np.diff(np.exp(slope * (edge - edges))) / -np.expm1(-slope * MAGNITUDE)
+    growth = np.diff(np.exp(slope * (edge - edges))) / -np.expm1(-slope * POGSON)
 
-    typical = np.clip(edge + 0.4 * MAGNITUDE, mean - 2 * sigma, mean + 2 * sigma)
+    typical = np.clip(edge + 0.4 * POGSON, mean - 2 * sigma, mean + 2 * sigma)
     width = np.full(len(galaxies), OVERLAP * (edges[0] - edges[1]))
     pattern = slice_at(galaxies, axis, last, typical, width)[present]
     copies = []

@@ -9,15 +9,22 @@ from scipy.spatial import KDTree
 
 from blendz_gmm.arrays import BoolArray, FloatArray, IntArray
 from blendz_gmm.mixture.gaussians import Mixture
-from blendz_gmm.mixture.kernels.elementary import LN_2PI
-from blendz_gmm.mixture.kernels.em import expectation
-from blendz_gmm.mixture.kernels.factor import aligned_zeros
+from blendz_gmm.mixture.kernels.em import add_moments, expectation
+from blendz_gmm.mixture.kernels.factor import score
 from blendz_gmm.mixture.kernels.lanes import LANES
-from blendz_gmm.mixture.kernels.packing import as_rows, as_tiles, from_rows, padded
+from blendz_gmm.mixture.kernels.packing import (
+    aligned_zeros,
+    as_rows,
+    as_tiles,
+    from_rows,
+    measurement_rows,
+    padded,
+)
+from blendz_gmm.mixture.kernels.routines import routine_address
 from blendz_gmm.training.threads import SERIAL, Threads
 
-#: The variance given to an unobserved value of order 1. It marginalises to 1 part in 1e12.
-_UNOBSERVED_VARIANCE = 1e14
+#: No component is thinner than this in any direction, in units of the data's spread squared.
+VARIANCE_FLOOR = 1e-6
 #: Every this many steps, all components are tried again on all galaxies.
 _REFRESH_STEPS = 10
 #: A component that explains fewer galaxies than this is empty.
@@ -38,13 +45,11 @@ class NoisyData:
         self.size = values.shape[1]
         self.count = len(values)
         self.order: IntArray = KDTree(features, leafsize=LANES).indices
-        missing = ~np.isfinite(values)
-        noise = np.where(missing[:, :, None] | missing[:, None, :], 0.0, noise)
-        noise += missing[:, :, None] * np.eye(self.size) * _UNOBSERVED_VARIANCE
         self.weights = weights / weights.mean()
-        rows = as_rows(self.weights, np.where(missing, 0.0, values), noise)
+        rows, self._constant = measurement_rows(values, noise)
         self.tiles = as_tiles(padded(rows[self.order], 0.0))
-        self._constant = 0.5 * np.where(missing, np.log(_UNOBSERVED_VARIANCE), -LN_2PI).sum(axis=1)
+        self._tiled_weights = padded(self.weights[self.order, None], 0.0).reshape(-1, LANES)
+        self._routines = (routine_address(score, self.size), routine_address(add_moments, self.size))
 
     def expect(
         self, mixture: Mixture, active: BoolArray | None = None, threads: Threads = SERIAL
@@ -55,11 +60,15 @@ class NoisyData:
         tiled = aligned_zeros(len(self.tiles), LANES)
 
         def sum_block(tiles: slice) -> FloatArray:
-            work = aligned_zeros(len(mixture), (self.size + 1) * self.size, LANES)
-            scores, sums = aligned_zeros(len(mixture), LANES), aligned_zeros(*components.shape, LANES)
-            expectation(
-                self.tiles[tiles], components, self.size, tried[tiles], work, scores, tiled[tiles], sums
+            work, scores = (
+                aligned_zeros((self.size + 1) * self.size, LANES),
+                aligned_zeros(len(mixture), 2, LANES),
             )
+            sums, galaxies = (
+                aligned_zeros(*components.shape, LANES),
+                (self.tiles[tiles], self._tiled_weights[tiles]),
+            )
+            expectation(self._routines, *galaxies, components, tried[tiles], work, scores, tiled[tiles], sums)
             return np.einsum("kcl->kc", sums)
 
         edges = np.linspace(0, len(self.tiles), -(-len(self.tiles) // _BLOCK_TILES) + 1).astype(int)
@@ -67,19 +76,6 @@ class NoisyData:
         ln_likelihood = self._constant.copy()
         ln_likelihood[self.order] += tiled.ravel()[: self.count]
         return ln_likelihood, sums
-
-
-@dataclass(frozen=True)
-class Regulariser:
-    """What keeps covariances from collapsing.
-
-    `floor` is added to every variance. Each component is also fitted as if it had `pseudocount`
-    more galaxies, scattered with `spread` times the covariance of a typical component.
-    """
-
-    floor: float = 1e-6
-    pseudocount: float = 0.0
-    spread: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -92,7 +88,7 @@ class Fit:
     reseeded: int
 
 
-def maximise(mixture: Mixture, sums: FloatArray, regulariser: Regulariser) -> Mixture:
+def maximise(mixture: Mixture, sums: FloatArray) -> Mixture:
     """The maximisation step. The weights it returns are numbers of galaxies.
 
     With u = S^-1 (x - mean), a galaxy's true value has mean `mean + V u` and covariance
@@ -104,14 +100,8 @@ def maximise(mixture: Mixture, sums: FloatArray, regulariser: Regulariser) -> Mi
     old = mixture.covariances
     means = mixture.means + np.einsum("kij,kj->ki", old, first)
     covariances = old + old @ (second - first[:, :, None] * first[:, None, :]) @ old
-    covariances = 0.5 * (covariances + covariances.transpose(0, 2, 1))
-    if regulariser.pseudocount:
-        typical = regulariser.spread * np.average(covariances, axis=0, weights=counts)
-        share = (regulariser.pseudocount / (counts + regulariser.pseudocount))[:, None, None]
-        covariances += share * (typical - covariances)
-    if regulariser.floor:
-        variances, axes = np.linalg.eigh(covariances)
-        covariances = (axes * np.maximum(variances, regulariser.floor)[:, None, :]) @ axes.transpose(0, 2, 1)
+    variances, axes = np.linalg.eigh(covariances)
+    covariances = (axes * np.maximum(variances, VARIANCE_FLOOR)[:, None, :]) @ axes.transpose(0, 2, 1)
     return Mixture(counts, means, covariances)
 
 
@@ -132,7 +122,6 @@ def reseed_empty(counted: Mixture) -> int:
 def deconvolve(
     data: NoisyData,
     start: Mixture,
-    regulariser: Regulariser,
     *,
     max_steps: int,
     tolerance: float,
@@ -147,7 +136,7 @@ def deconvolve(
             active[:] = True
         ln_likelihood, sums = data.expect(mixture, active, threads)
         history.append(float(np.mean(data.weights * ln_likelihood)))
-        counted = maximise(mixture, sums, regulariser)
+        counted = maximise(mixture, sums)
         if emptied := reseed_empty(counted):
             reseeded += emptied
             active[:] = True

@@ -96,7 +96,7 @@ class ColourMethod(Method):
         self.space = colour_space(galaxies, self._colours, self._colour_noise)
 
     def combine(self, fits: Sequence[Fit], rng: np.random.Generator) -> Mixture:
-        slices = cut_slices(self.in_colour(fits), self._axis, self._noise_levels, rng)[0]
+        slices = cut_slices(self.in_colour(fits), self._axis, self._noise_levels, rng)
         slices = counts.match_counts(slices, self._axis, self._ln_flux, self.galaxies.weights)
         return linearise(slices, self._redshifts, self._axis)
 

@@ -6,7 +6,7 @@ import warnings
 
 import numpy as np
 
-from blendz_gmm.arrays import FloatArray
+from blendz_gmm.arrays import BoolArray, FloatArray
 from blendz_gmm.errors import GmmzError, GmmzWarning
 from blendz_gmm.limits import MAX_REDSHIFT, MIN_TRAINING_ROWS
 from blendz_gmm.photometry import Photometry
@@ -15,6 +15,7 @@ from blendz_gmm.training.settings import TrainingSettings
 
 #: Fluxes and errors over this many times a band's typical value are taken to be corrupt.
 _ABSURD = 1e12
+_FEWEST_FLUXES = 5
 
 
 def prepare(
@@ -34,6 +35,7 @@ def prepare(
     order = np.argsort(redshift, axis=1)
     redshift, error = np.take_along_axis(redshift, order, axis=1), np.take_along_axis(error, order, axis=1)
 
+    photometry = _measured_bands(photometry, np.isfinite(redshift).all(axis=1), name)
     size = np.where(photometry.observed, np.maximum(abs(photometry.flux), photometry.error), 0.0)
     typical = np.median(size[size > 0]) if size.any() else 1.0
     lowest = np.finfo(float).tiny if settings.log_redshift else 0.0
@@ -58,26 +60,31 @@ def prepare(
         warnings.warn(message, GmmzWarning, stacklevel=2)
 
     photometry = photometry[keep].with_error_floor(settings.error_floor)
-    _check_bands(photometry, name)
     reference = _reference(photometry, settings.reference_band, name)
     columns = (redshift[keep], error[keep], weights[keep] / weights[keep].mean())
     return TrainingSet(photometry, *columns, reference, settings.log_redshift), left_out
 
 
-def _check_bands(photometry: Photometry, name: str) -> None:
-    measured = (photometry.observed & (photometry.flux > 0)).sum(axis=0)
-    empty = [band for band, count in zip(photometry.bands, measured, strict=True) if count < 5]
-    if empty:
-        others = ",".join(band for band in photometry.bands if band not in empty)
-        remedy = f"Train on the others with --bands {others}." if others else "Check it with 'gmmz inspect'."
-        raise GmmzError(f"{name} has fewer than 5 positive fluxes in {', '.join(empty)}.\n{remedy}")
+def _measured_bands(photometry: Photometry, rows: BoolArray, name: str) -> Photometry:
+    """`photometry` without the bands that `rows` say nothing about."""
+    measured = (photometry.observed & (photometry.flux > 0))[rows].sum(axis=0) >= _FEWEST_FLUXES
+    if measured.all() or rows.sum() < MIN_TRAINING_ROWS:
+        return photometry
+    empty = ", ".join(np.array(photometry.bands)[~measured])
+    problem = f"{name} has fewer than {_FEWEST_FLUXES} positive fluxes in {empty}."
+    if not measured.any():
+        raise GmmzError(f"{problem}\n'gmmz inspect' shows how the file is read.")
+    warnings.warn(f"{problem} The model is trained on the other bands.", GmmzWarning, stacklevel=3)
+    return photometry.in_bands(np.flatnonzero(measured))
 
 
 def _reference(photometry: Photometry, band: str | None, name: str) -> int:
     if band is None:
         return choose_reference(photometry)
-    if band not in photometry.bands:
-        raise GmmzError(
-            f"{name} has no band {band!r}.\nGive --reference-band one of {', '.join(photometry.bands)}."
-        )
-    return photometry.bands.index(band)
+    for spelling in (str, str.lower):
+        matches = [index for index, known in enumerate(photometry.bands) if spelling(known) == spelling(band)]
+        if len(matches) == 1:
+            return matches[0]
+    raise GmmzError(
+        f"{name} has no band {band!r}.\nGive --reference-band one of {', '.join(photometry.bands)}."
+    )

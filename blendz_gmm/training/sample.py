@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -72,8 +73,13 @@ def choose_reference(photometry: Photometry) -> int:
     return int(candidates[np.argmax(np.log1p(ratios[:, candidates]).mean(axis=0))])
 
 
+def column_quantiles(values: FloatArray, levels: float | Sequence[float]) -> FloatArray:
+    """Of each column's observed values; 0 if it has none."""
+    return np.nanquantile(np.where(np.isfinite(values).any(axis=0), values, 0.0), levels, axis=0)
+
+
 def robust_spread(values: FloatArray) -> FloatArray:
     """Each column's half-range between the 16th and 84th percentiles, or failing that something positive."""
-    low, high = np.nanquantile(values, [0.16, 0.84], axis=0)
-    fallback = np.nanmax(abs(values), axis=0)
+    low, high = column_quantiles(values, [0.16, 0.84])
+    fallback = column_quantiles(abs(values), 1.0)
     return np.where(high > low, 0.5 * (high - low), np.where(fallback > 0, fallback, 1.0))

@@ -9,8 +9,8 @@ from scipy.special import softmax
 
 from blendz_gmm.arrays import Array, FloatArray
 from blendz_gmm.mixture.gaussians import Mixture
-from blendz_gmm.training.deconvolution import Fit, NoisyData, Regulariser, deconvolve
-from blendz_gmm.training.sample import TrainingSet, robust_spread, signal_to_noise
+from blendz_gmm.training.deconvolution import Fit, NoisyData, deconvolve
+from blendz_gmm.training.sample import TrainingSet, column_quantiles, robust_spread, signal_to_noise
 from blendz_gmm.training.start import cluster_moments, colour_features, kmeans
 from blendz_gmm.training.threads import SERIAL, Threads
 
@@ -28,14 +28,13 @@ class Space:
         galaxies: TrainingSet,
         values: FloatArray,
         noise: FloatArray,
-        regulariser: Regulariser,
         magnitude_weight: float,
     ) -> None:
         values, noise = galaxies.with_redshifts(values, noise)
-        self._centre, self._spread = np.nanmedian(values, axis=0), robust_spread(values)
+        self._centre, self._spread = column_quantiles(values, 0.5), robust_spread(values)
         self._values = (values - self._centre) / self._spread
         self._noise = noise / np.outer(self._spread, self._spread)
-        self._weights, self._regulariser = galaxies.weights, regulariser
+        self._weights = galaxies.weights
         self._features = colour_features(galaxies, magnitude_weight)
 
     def fit(
@@ -52,9 +51,7 @@ class Space:
         values, noise, weights, features = self._select(rows)
         start = cluster_moments(values, noise, weights, kmeans(features, components, rng))
         data = NoisyData(values, noise, weights, features)
-        fit = deconvolve(
-            data, start, self._regulariser, max_steps=max_steps, tolerance=tolerance, threads=threads
-        )
+        fit = deconvolve(data, start, max_steps=max_steps, tolerance=tolerance, threads=threads)
         return replace(fit, mixture=fit.mixture.rescaled(self._spread, self._centre))
 
     def ln_likelihood(self, mixture: Mixture, rows: Array | slice, *, redshifts: int = 0) -> FloatArray:
@@ -73,16 +70,16 @@ def flux_space(galaxies: TrainingSet) -> Space:
     """The paper's coordinates: redshift and linear flux."""
     photometry = galaxies.photometry
     flux = np.where(photometry.observed, photometry.flux, np.nan)
-    return Space(galaxies, flux, photometry.noise(), Regulariser(), magnitude_weight=2.0)
+    return Space(galaxies, flux, photometry.noise(), magnitude_weight=2.0)
 
 
 def colour_space(galaxies: TrainingSet, values: FloatArray, noise: FloatArray) -> Space:
     """Redshift and the `colour_coordinates`."""
-    return Space(galaxies, values, noise, Regulariser(), magnitude_weight=0.5)
+    return Space(galaxies, values, noise, magnitude_weight=0.5)
 
 
 def colour_coordinates(galaxies: TrainingSet, points: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """F / F_ref in each band's place, ln F_ref in its own, and their noise, to first order about `points`.
+    """F / F_ref in each band's place and ln F_ref in its own, with their noise, linearised about `points`.
 
     All the ratios share the reference band's noise, so their covariance is full.
     """

@@ -7,7 +7,7 @@ from scipy.cluster.vq import vq
 
 from blendz_gmm.arrays import FloatArray, IntArray
 from blendz_gmm.mixture.gaussians import Mixture
-from blendz_gmm.training.sample import TrainingSet, robust_spread
+from blendz_gmm.training.sample import TrainingSet, column_quantiles, robust_spread
 
 _KMEANS_STEPS = 10
 #: Outliers are pulled in to this many spreads, so that they do not each claim a component.
@@ -18,9 +18,9 @@ def colour_features(galaxies: TrainingSet, magnitude_weight: float) -> FloatArra
     """Standardised ln(1 + z), asinh magnitude and colours; what is unobserved is taken as typical."""
     photometry = galaxies.photometry
     flux = np.where(photometry.observed, photometry.flux, np.nan)
-    softening = np.maximum(np.nanmedian(photometry.error + 0 * flux, axis=0), 1e-3 * robust_spread(flux))
+    softening = np.maximum(column_quantiles(photometry.error + 0 * flux, 0.5), 1e-3 * robust_spread(flux))
     magnitude = np.arcsinh(flux / (2 * softening))
-    offsets = np.nanmedian(magnitude, axis=0)
+    offsets = column_quantiles(magnitude, 0.5)
     brightness = np.nanmedian(magnitude - offsets, axis=1, keepdims=True)
     magnitude = np.where(np.isfinite(magnitude), magnitude, brightness + offsets)
 
@@ -62,7 +62,7 @@ def cluster_moments(values: FloatArray, noise: FloatArray, weights: FloatArray, 
     observed = np.isfinite(values)
     trust = np.where(observed, weights[:, None] / (1 + variances), 0.0)
     values = np.where(observed, values, 0.0)
-    overall = (trust * values).sum(axis=0) / trust.sum(axis=0)
+    overall = (trust * values).sum(axis=0) / np.maximum(trust.sum(axis=0), 1e-300)
     means, covariances = [], []
     for label in range(labels.max() + 1):
         members = labels == label

@@ -11,9 +11,10 @@ import numpy as np
 from blendz_gmm.errors import GmmzError, GmmzWarning
 from blendz_gmm.mixture.gaussians import concatenate
 from blendz_gmm.mixture.model import FLUX_QUANTILE_LEVELS, Model
+from blendz_gmm.photometry import NANOJANSKY_ZERO_POINT, POGSON
 from blendz_gmm.training.deconvolution import Fit
 from blendz_gmm.training.methods import Method, make_method
-from blendz_gmm.training.sample import TrainingSet
+from blendz_gmm.training.sample import TrainingSet, column_quantiles
 from blendz_gmm.training.settings import TrainingSettings
 from blendz_gmm.training.size import choose_components
 from blendz_gmm.training.threads import SERIAL, Threads
@@ -21,7 +22,6 @@ from blendz_gmm.training.threads import SERIAL, Threads
 #: Each fit sees a random subset of at most this many galaxies, and choosing the size fewer still.
 FIT_ROWS = 100_000
 _CHOICE_ROWS = 40_000
-_NJY_ZERO_POINT = 31.4
 
 
 def fit_model(
@@ -47,8 +47,9 @@ def fit_model(
     def fit(index: int) -> Fit:
         stream = np.random.default_rng([settings.seed, 3, index])
         own = method if len(galaxies) <= FIT_ROWS else type(method)(galaxies.at_most(FIT_ROWS, stream))
-        limits = {"max_steps": settings.max_steps, "tolerance": settings.tolerance}
-        return own.space.fit(components, stream, threads=threads, **limits)  # type: ignore[arg-type]
+        return own.space.fit(
+            components, stream, max_steps=settings.max_steps, tolerance=settings.tolerance, threads=threads
+        )
 
     count, fits = settings.fits or method.default_fits, []
     for finished in threads.fits(fit, range(count)):
@@ -71,7 +72,7 @@ def fit_model(
         bands=photometry.bands,
         reference_band=photometry.bands[galaxies.reference],
         flux_unit=flux_unit,
-        flux_quantiles=np.nanquantile(photometry.flux, FLUX_QUANTILE_LEVELS, axis=0),
+        flux_quantiles=column_quantiles(photometry.flux, FLUX_QUANTILE_LEVELS),
         z_max=z_max,
         grid_points=grid_points,
         log_redshift=settings.log_redshift,
@@ -102,7 +103,7 @@ def _faintest_ln_flux(method: Method, settings: TrainingSettings) -> float | Non
     band, limit = method.galaxies.photometry.bands[method.galaxies.reference], _magnitude(method.edge)
     if settings.faint_limit > limit + 6:
         raise GmmzError(
-            f"The training set ends at {band} = {limit:.2f}, too far from --faint-limit {settings.faint_limit:g}.\n"
+            f"The training set ends at {band} = {limit:.2f}, far above --faint-limit.\n"
             "Give a limit within 6 magnitudes of it."
         )
     if settings.faint_limit <= limit:
@@ -112,11 +113,11 @@ def _faintest_ln_flux(method: Method, settings: TrainingSettings) -> float | Non
 
 
 def _ln_flux(magnitude: float) -> float:
-    return 0.4 * np.log(10) * (_NJY_ZERO_POINT - magnitude)
+    return POGSON * (NANOJANSKY_ZERO_POINT - magnitude)
 
 
 def _magnitude(ln_flux: float) -> float:
-    return float(_NJY_ZERO_POINT - 2.5 * ln_flux / np.log(10))
+    return float(NANOJANSKY_ZERO_POINT - ln_flux / POGSON)
 
 
 def _describe(fit: Fit) -> dict[str, Any]:

@@ -11,10 +11,9 @@ from toy_models import infer, photometry_of, toy_model
 from blendz_gmm.inference.prior import Prior
 from blendz_gmm.inference.sampler import Sampler
 from blendz_gmm.inference.summaries import summarise
-from blendz_gmm.mixture.kernels.draw import Draws
-from blendz_gmm.mixture.kernels.grid import Grid
-from blendz_gmm.mixture.kernels.streams import start_streams
-from blendz_gmm.mixture.kernels.tally import tally
+from blendz_gmm.mixture.kernels.layouts import Draws, Grid
+from blendz_gmm.mixture.kernels.streams import normal_table, start_streams
+from blendz_gmm.mixture.kernels.tally import WORK_ROWS, tally
 from blendz_gmm.photometry import Photometry
 
 
@@ -33,8 +32,8 @@ def exhaustive_ln_sum(model, photometry, row, parts):
 def searched_ln_sums(model, photometry, parts, width):
     prior = Prior(model, parts)
     states = start_streams(np.arange(len(photometry)), 0)
-    found = Sampler(prior, width, 16, np.inf).search(prior.observe(photometry), states, 16)
-    return found.ln_sum - photometry.observed @ np.log(prior.scale * np.sqrt(2 * np.pi))
+    found = Sampler(prior, width, 16).search(prior.observe(photometry), states, 16)
+    return found.ln_sum
 
 
 @pytest.mark.parametrize(("parts", "components"), [(1, 37), (2, 37), (3, 19), (2, 420)])
@@ -79,7 +78,7 @@ def test_draws_have_the_posterior_moments():
         model.bands, np.array([[2, np.nan, 1.5]]), np.sqrt(np.diag(noise))[None], noise[None]
     )
     tuples = np.tile(np.array([0, 1], np.int32), (1, 64_000, 1))
-    draws = Sampler(prior, 0, 16, 0.05).draw(prior.observe(photometry), np.array([1], np.uint64), tuples)
+    draws = Sampler(prior, 0, 16).draw(prior.observe(photometry), np.array([1], np.uint64), tuples)
     drawn = np.concatenate([draws.flux[0], draws.redshift[0, :, None]], axis=1).reshape(8, -1)
 
     mean, covariance = prior.nodes.means[:2].ravel(), np.zeros((8, 8))
@@ -89,28 +88,44 @@ def test_draws_have_the_posterior_moments():
     np.testing.assert_allclose(drawn.mean(axis=1), mean + gain @ ([2, 1.5] - observe @ mean), atol=0.01)
     np.testing.assert_allclose(np.cov(drawn), covariance - gain @ observe @ covariance, atol=0.01)
     np.testing.assert_array_equal(draws.weight[0], (drawn > 0).all(axis=0))
-    assert stats.kstest(((draws.redshift - draws.centre) / draws.width)[0, 0, :5000], "norm").pvalue > 0.01
+    assert stats.kstest(((draws.redshift - draws.mean) / draws.sigma)[0, 0, :5000], "norm").pvalue > 0.01
+
+
+POINTS = np.arange(240) * 0.01
+
+
+def tallied(draws):
+    n = draws.redshift.shape[1]
+    pdfs, moments = np.zeros((1, 2, n, 240)), np.zeros((1, 2, n, 2, 16))
+    grid, states = Grid(0.01, 201, False, POINTS, np.ones(240)), np.ones(1, np.uint64)
+    tally(draws, 1, grid, states, normal_table(), np.zeros((WORK_ROWS, 16)), pdfs, np.zeros(1), moments)
+    return pdfs[0] / 0.01, moments[0].sum(axis=-1)
 
 
 @pytest.mark.parametrize("n", [1, 2, 3])
 def test_tally_sorts_and_adds_kernels(n):
-    rng, count, points = np.random.default_rng(n), 32, np.arange(240) * 0.01
-    centre, width = rng.uniform(0.05, 1.5, (1, n, count)), rng.uniform(0.02, 0.06, (1, n, count))
+    rng, count = np.random.default_rng(n), 32
+    mean, sigma = rng.uniform(0.03, 1.5, (1, n, count)), rng.uniform(0.012, 0.017, (1, n, count))
     weight, flux = rng.random((1, count)) * (rng.random((1, count)) > 0.2), rng.random((1, n, 2, count))
-    draws = Draws(weight, centre + 0.01, centre, width, flux)
-    pdfs, moments = np.zeros((1, 2, n, 240)), np.zeros((1, 2, n, 2))
-    tally(draws, 1, Grid(0.01, 201, False, points), np.empty(count), pdfs, np.zeros(1), moments)
+    pdfs, moments = tallied(Draws(weight, mean + 0.01, mean, sigma, flux))
 
     expected = np.zeros((2, n, 240))
     for part, index in itertools.product(range(n), range(count)):
-        kernel = stats.norm(centre[0, part, index], np.sqrt(width[0, part, index] ** 2 - 1e-4 / 6))
-        place = (np.delete(draws.redshift[0, :, index], part)[:, None] <= points).sum(axis=0)
+        kernel = stats.norm(mean[0, part, index], np.sqrt(sigma[0, part, index] ** 2 - 1e-4 / 6)).pdf(POINTS)
+        place = (np.delete(mean[0, :, index] + 0.01, part)[:, None] <= POINTS).sum(axis=0)
         brightest = int(flux[0, :, 1, index].argmax() == part)
-        expected[brightest, place, np.arange(240)] += weight[0, index] * kernel.pdf(points) / kernel.sf(0)
-    np.testing.assert_allclose(pdfs[0, ..., :201] / np.sqrt(2 * np.pi), expected[..., :201], atol=0.02)
+        expected[brightest, place, np.arange(240)] += weight[0, index] * kernel / np.trapezoid(kernel, POINTS)
+    np.testing.assert_allclose(pdfs, expected, atol=0.01)
     if n > 1:
-        ordered = np.take_along_axis(flux[0], np.argsort(centre[0], axis=0)[:, None], axis=0)
-        np.testing.assert_allclose(moments[0], [ordered @ weight[0], ordered**2 @ weight[0]])
+        ordered = np.take_along_axis(flux[0], np.argsort(mean[0], axis=0)[:, None], axis=0)
+        np.testing.assert_allclose(moments, [ordered @ weight[0], ordered**2 @ weight[0]])
+
+
+def test_tally_of_wide_gaussians_is_unbiased_up_to_the_bound():
+    redshift = np.random.default_rng(0).normal(0.1, 0.15, (1, 1, 320_000))
+    moments = np.full_like(redshift, 0.1), np.full_like(redshift, 0.15)
+    pdfs, _ = tallied(Draws((redshift[0] > 0) * 1.0, redshift, *moments, np.ones((1, 1, 2, 320_000))))
+    np.testing.assert_allclose(pdfs[1, 0] / 320_000, stats.norm(0.1, 0.15).pdf(POINTS), atol=0.03)
 
 
 def test_summaries_are_those_of_the_interpolated_density():

@@ -5,9 +5,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from blendz_gmm.mixture.kernels.elementary import exp, log, normal_cdf
-from blendz_gmm.mixture.kernels.factor import back_substitute, factorise, get, inner, put
-from blendz_gmm.mixture.kernels.lanes import LANES
+from blendz_gmm.mixture.kernels.elementary import exp, log, normal_cdf, rough_exp
+from blendz_gmm.mixture.kernels.factor import score
+from blendz_gmm.mixture.kernels.lanes import LANES, get, put
+from blendz_gmm.mixture.kernels.packing import as_rows, as_tiles
+from blendz_gmm.mixture.kernels.routines import LARGEST_UNROLLED, routine_address, run
 from blendz_gmm.mixture.kernels.streams import normal_table, normals, start_streams
 
 
@@ -17,13 +19,12 @@ def apply_functions(values, out):
         put(out[0], slot, exp(get(values, slot)))
         put(out[1], slot, log(exp(get(values, slot))))
         put(out[2], slot, normal_cdf(get(values, slot)))
+        put(out[3], slot, rough_exp(get(values, slot)))
 
 
 @numba.njit
-def solve(work, size, out):
-    put(out, 0, factorise(work, size, size + 1))
-    put(out, 1, inner(work, size, size, size))
-    back_substitute(work, size, size)
+def run_routine(address, arrays):
+    run(address, arrays)
 
 
 @numba.njit
@@ -34,26 +35,30 @@ def fill_normals(states, table, out):
 
 def test_elementary_functions():
     values = np.r_[np.linspace(-299, 690, 1600), np.linspace(-6, 6, 1600)]
-    out = np.empty((3, len(values)))
+    out = np.empty((4, len(values)))
     apply_functions(values, out)
     np.testing.assert_allclose(out[0], np.exp(values), rtol=1e-8)
     np.testing.assert_allclose(out[1], np.log(out[0]), atol=1e-10, rtol=0)
     np.testing.assert_allclose(out[2], stats.norm.cdf(values), atol=1e-7)
+    np.testing.assert_allclose(out[3], np.exp(values), rtol=1e-4)
 
 
-@pytest.mark.parametrize("size", [1, 2, 7, 9, 31])
-def test_factorisation(size):
+@pytest.mark.parametrize("size", [1, 2, 9, LARGEST_UNROLLED, 31])
+def test_score_routine_unrolled_and_looped(size):
     rng = np.random.default_rng(size)
     roots = rng.normal(size=(LANES, size, size + 2)) * 10.0 ** rng.uniform(-4, 4, (LANES, size, 1))
     matrices = roots @ roots.transpose(0, 2, 1)
     residual = np.einsum("lij,lj->li", roots, rng.normal(size=(LANES, size + 2)))
-    work = np.ascontiguousarray(np.concatenate([matrices, residual[:, None]], axis=1).transpose(1, 2, 0))
-    out = np.empty((2, LANES))
-    solve(work, size, out)
-    solution = np.linalg.solve(matrices, residual[:, :, None])[:, :, 0]
-    np.testing.assert_allclose(out[0], np.linalg.slogdet(matrices)[1], atol=1e-7)
-    np.testing.assert_allclose(out[1], (solution * residual).sum(axis=1), rtol=1e-7)
-    np.testing.assert_allclose(work[size].T, solution, rtol=1e-5)
+    rows, out = as_rows(np.arange(LANES), residual, matrices), np.empty((2, LANES))
+    base = np.r_[0.5, residual[0], np.zeros(rows.shape[1] - size - 1)]
+    run_routine(
+        routine_address(score, size), (as_tiles(rows - base), base, out, np.empty((size + 1, size, LANES)))
+    )
+    chi2 = (np.linalg.solve(matrices, residual[:, :, None])[:, :, 0] * residual).sum(axis=1)
+    np.testing.assert_allclose(out[1], chi2, rtol=1e-6)
+    np.testing.assert_allclose(
+        out[0], np.arange(LANES) - 0.5 * (chi2 + np.linalg.slogdet(matrices)[1]), atol=1e-5
+    )
 
 
 def test_normals_are_normal_and_independent():

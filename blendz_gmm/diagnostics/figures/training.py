@@ -14,9 +14,9 @@ from matplotlib.ticker import MaxNLocator
 from scipy.ndimage import gaussian_filter
 
 from blendz_gmm.arrays import Array, FloatArray
-from blendz_gmm.catalogue.units import NANOJANSKY_ZERO_POINT
 from blendz_gmm.diagnostics.figures.style import BLUE, GUIDE, SUBSCRIPTS, panels, plain
 from blendz_gmm.mixture.model import Model
+from blendz_gmm.photometry import NANOJANSKY_ZERO_POINT
 
 PRIOR_DRAWS = 200_000
 MAX_COLOURS = 5

@@ -11,153 +11,157 @@ from typing import NamedTuple
 
 from blendz_gmm.arrays import Array, FloatArray, IntArray
 from blendz_gmm.mixture.compilation import block, lean_kernel
-from blendz_gmm.mixture.kernels.elementary import exp, minimum
-from blendz_gmm.mixture.kernels.factor import back_substitute, factorise, get, packed, put
-from blendz_gmm.mixture.kernels.lanes import LANES, Lanes, gather, if_less, spread, sqrt, store
-from blendz_gmm.mixture.kernels.scoring import Observations
+from blendz_gmm.mixture.kernels.elementary import minimum, sqrt
+from blendz_gmm.mixture.kernels.factor import back_substitute, factorise, packed
+from blendz_gmm.mixture.kernels.lanes import LANES, Doubles, Lanes, gather, get, if_less, put, spread, store
+from blendz_gmm.mixture.kernels.layouts import Draws
+from blendz_gmm.mixture.kernels.routines import run
 from blendz_gmm.mixture.kernels.streams import normals
 
 
-class Draws(NamedTuple):
-    """Draws with their constituents in no particular order. The last axis is the draw.
-
-    Each redshift is itself a draw from a Gaussian (`centre`, `width`) given all else. Adding up
-    those Gaussians estimates p(z) without bias and with less noise than a histogram.
-    """
-
-    #: (sources, draws); 0 outside the bounds.
-    weight: FloatArray
-    #: (sources, redshifts, draws) each, in the mixture's coordinate.
-    redshift: FloatArray
-    centre: FloatArray
-    width: FloatArray
-    #: (sources, constituents, bands, draws).
-    flux: FloatArray
-
-
 class Scratch(NamedTuple):
-    """The last axis of each is the lane."""
+    """The arguments of `move_draws`; the last axis is the lane."""
 
-    #: (constituents, columns of `factors`) and (constituents, dimensions).
     factors: FloatArray
     normals: FloatArray
-    #: ((bands + 1) * bands,) and (bands,).
+    values: FloatArray
     work: FloatArray
-    noise: FloatArray
+    #: (constituents, LANES): where each lane's row of `factors` starts, or -1 before it is fetched.
     offsets: IntArray
 
 
 @block
-def _coordinate(factor: FloatArray, normal: FloatArray, dimensions: int, row: int, terms: int) -> Lanes:
-    """Row `row` of mean + L normal, from its first `terms` terms."""
-    value, start = get(factor, 1 + row), 1 + dimensions + packed(row, 0)
+def _coordinate(factors: Doubles, normal: Doubles, dimensions: int, part: int, row: int, terms: int) -> Lanes:
+    """Row `row` of one constituent's mean + L normal, from its first `terms` terms."""
+    first = part * packed(dimensions, dimensions)
+    value = get(factors, first + row)
     for k in range(terms):
-        value += get(factor, start + k) * get(normal, k)
+        value += get(factors, first + dimensions + packed(row, k)) * get(normal, part * dimensions + k)
     return value
 
 
 @block
-def _condition_normals(
-    sources: Observations, source: int, noise_factor: FloatArray, dimensions: int, scratch: Scratch
+def _solve_for_excess(
+    bands: int, parts: int, dimensions: int, factors: Doubles, normal: Doubles, source: Doubles, work: Doubles
 ) -> None:
-    """Turn `scratch.normals` from prior draws into posterior draws."""
-    observed, size, row = sources.observed[source], sources.n_observed[source], sources.rows[source]
-    bands, work, first = len(observed), scratch.work, 1 + dimensions
-    for i in range(size):
-        band = observed[i]
-        excess = spread(row[1 + band])
-        for k in range(band + 1):
-            excess += noise_factor[band, k] * get(scratch.noise, k)
-        for part in range(len(scratch.factors)):
-            excess += _coordinate(scratch.factors[part], scratch.normals[part], dimensions, band, band + 1)
-        put(work, size * size + i, excess)
+    """Leave S^-1 (F_drawn - F_observed) in row `bands` of `work`."""
+    columns, noise_factor = packed(dimensions, dimensions), 1 + packed(bands, bands)
+    for i in range(bands):
+        excess = spread(source[1 + i])
+        for part in range(parts):
+            excess += _coordinate(factors, normal, dimensions, part, i, i + 1)
         for j in range(i + 1):
-            covariance = spread(row[1 + bands + packed(band, observed[j])])
-            left, right = first + packed(band, 0), first + packed(observed[j], 0)
-            for part in range(len(scratch.factors)):
-                factor = scratch.factors[part]
-                for k in range(observed[j] + 1):
-                    covariance += get(factor, left + k) * get(factor, right + k)
-            put(work, i * size + j, covariance)
-    factorise(work, size, size + 1)
-    back_substitute(work, size, size)
-    for part in range(len(scratch.factors)):
-        factor, normal = scratch.factors[part], scratch.normals[part]
-        for i in range(size):
-            solution, start = get(work, size * size + i), first + packed(observed[i], 0)
-            for k in range(observed[i] + 1):
-                put(normal, k, get(normal, k) - get(factor, start + k) * solution)
+            excess += source[noise_factor + packed(i, j)] * get(normal, parts * dimensions + j)
+            covariance = spread(source[1 + bands + packed(i, j)])
+            for first in range(dimensions, parts * columns, columns):
+                for k in range(j + 1):
+                    covariance += get(factors, first + packed(i, k)) * get(factors, first + packed(j, k))
+            put(work, i * bands + j, covariance)
+        put(work, bands * bands + i, excess)
+    factorise(work, bands, bands + 1)
+    back_substitute(work, bands, bands)
+
+
+def move_draws(
+    sizes: tuple[int, int, int],
+    factors: Doubles,
+    normal: Doubles,
+    source: Doubles,
+    values: Doubles,
+    work: Doubles,
+) -> None:
+    """A routine: from standard normals to posterior draws. `sizes` is (bands, constituents, dimensions).
+
+    Args:
+        factors: Each constituent's mean and packed Cholesky factor, fluxes first.
+        normal: Those of each constituent, then those of the noise.
+        source: Its measurement row, then the packed Cholesky factor of its noise.
+        values: Each constituent's coordinates, then the mean and sigma of each redshift given all else.
+    """
+    bands, parts, dimensions = sizes
+    _solve_for_excess(bands, parts, dimensions, factors, normal, source, work)
+    for part in range(parts):
+        first = part * packed(dimensions, dimensions) + dimensions
+        for k in range(bands):
+            value = get(normal, part * dimensions + k)
+            for i in range(k, bands):
+                value -= get(factors, first + packed(i, k)) * get(work, bands * bands + i)
+            put(normal, part * dimensions + k, value)
+        for row in range(dimensions):
+            mean, sigma = (
+                _coordinate(factors, normal, dimensions, part, row, row),
+                get(factors, first + packed(row, row)),
+            )
+            put(values, part * dimensions + row, mean + sigma * get(normal, part * dimensions + row))
+            if (
+                bands <= row < dimensions - 1
+            ):  # of two correlated redshifts, condition the first on the second
+                along, across = (
+                    get(factors, first + packed(row + 1, row)),
+                    get(factors, first + packed(row + 1, row + 1)),
+                )
+                precision = 1.0 / (along * along + across * across)
+                mean += sigma * along * precision * (along * get(normal, row) + across * get(normal, row + 1))
+                sigma *= across * sqrt(precision)
+            if row >= bands:
+                slot = parts * dimensions + 2 * (part + row - bands)
+                put(values, slot, mean)
+                put(values, slot + 1, sigma)
+
+
+@block
+def _fetch(factors: FloatArray, chosen: IntArray, start: int, scratch: Scratch) -> None:
+    """Gather the factors of 16 tuples, except for a constituent whose nodes are the same as last time."""
+    columns = factors.shape[1]
+    for part in range(chosen.shape[1]):
+        offsets, changed = scratch.offsets[part], False
+        for lane in range(LANES):
+            offset = chosen[start + lane, part] * columns
+            changed |= offset != offsets[lane]
+            offsets[lane] = offset
+        for column in range(columns if changed else 0):
+            put(scratch.factors, part * columns + column, gather(factors, column, offsets))
 
 
 @lean_kernel
 def draw(
+    move: int,
     factors: FloatArray,
     chosen: IntArray,
-    sources: Observations,
-    noise_factors: FloatArray,
+    sources: FloatArray,
     states: Array,
     table: FloatArray,
     logarithmic: bool,
-    widest: float,
     scratch: Scratch,
     out: Draws,
 ) -> None:
     """One posterior draw for each chosen tuple.
 
     Args:
-        factors: (nodes, columns): `as_rows` of the means and Cholesky factors, fluxes first.
-        chosen: (sources, draws, constituents): nodes.
-        noise_factors: (sources, bands, bands): lower Cholesky factors.
-        widest: The largest `width` to give, in z. The rest of the scatter goes into `centre`.
+        move: The address of `move_draws`, which describes the rows of `factors` and `sources`.
+        chosen: (sources, draws, constituents): rows of `factors`.
     """
-    parts, bands, per_part = (
-        chosen.shape[2],
-        sources.observed.shape[1],
-        out.redshift.shape[1] // chosen.shape[2],
-    )
-    dimensions, columns = bands + per_part, factors.shape[1]
+    parts, bands, redshifts = chosen.shape[2], out.flux.shape[2], out.redshift.shape[1]
+    dimensions, count, values = bands + redshifts // parts, chosen.shape[1], scratch.values
     for source in range(len(chosen)):
-        for start in range(0, chosen.shape[1], LANES):
-            for part in range(parts):
-                for lane in range(LANES):
-                    scratch.offsets[lane] = chosen[source, start + lane, part] * columns
-                for column in range(1, columns):
-                    put(scratch.factors[part], column, gather(factors, column, scratch.offsets, 0))
-                for k in range(dimensions):
-                    put(scratch.normals[part], k, normals(states, source, table))
-            for k in range(bands):
-                put(scratch.noise, k, normals(states, source, table))
-            _condition_normals(sources, source, noise_factors[source], dimensions, scratch)
+        for start in range(0, count, LANES):
+            _fetch(factors, chosen[source], start, scratch)
+            for k in range(len(scratch.normals)):
+                put(scratch.normals, k, normals(states, source, table))
+            run(move, (scratch.factors, scratch.normals, sources[source], values, scratch.work))
 
-            inside = spread(1.0)
+            least = spread(1.0)
             for part in range(parts):
-                factor, normal = scratch.factors[part], scratch.normals[part]
                 for band in range(bands):
-                    flux = _coordinate(factor, normal, dimensions, band, band + 1)
-                    store(out.flux[source, part, band], start, flux)
-                    inside = if_less(0.0, flux, inside, 0.0)
-                for row in range(bands, dimensions):
-                    mean = _coordinate(factor, normal, dimensions, row, row)
-                    sigma = get(factor, 1 + dimensions + packed(row, row))
-                    redshift = mean + sigma * get(normal, row)
-                    if row < dimensions - 1:  # of two correlated redshifts, condition the first on the second
-                        along = get(factor, 1 + dimensions + packed(row + 1, row))
-                        across = get(factor, 1 + dimensions + packed(row + 1, row + 1))
-                        precision = 1.0 / (along * along + across * across)
-                        second = along * get(normal, row) + across * get(normal, row + 1)
-                        mean += sigma * along * second * precision
-                        sigma *= across * sqrt(precision)
-                    width = minimum(sigma, widest * exp(0.0 - mean) if logarithmic else spread(widest))
-                    moved = if_less(width, sigma, 1 - width * width / (sigma * sigma), 0.0)
-                    centre = (
-                        mean
-                        + moved * (redshift - mean)
-                        + width * sqrt(moved) * normals(states, source, table)
-                    )
-                    index = part + row - bands
-                    store(out.redshift[source, index], start, redshift)
-                    store(out.centre[source, index], start, centre)
-                    store(out.width[source, index], start, width)
-                    if not logarithmic:
-                        inside = if_less(0.0, redshift, inside, 0.0)
-            store(out.weight[source], start, inside)
+                    flux = get(values, part * dimensions + band)
+                    store(out.flux, ((source * parts + part) * bands + band) * count + start, flux)
+                    least = minimum(least, flux)
+            for index in range(redshifts):
+                redshift = get(values, index * dimensions + bands if parts > 1 else bands + index)
+                where = (source * redshifts + index) * count + start
+                store(out.redshift, where, redshift)
+                store(out.mean, where, get(values, parts * dimensions + 2 * index))
+                store(out.sigma, where, get(values, parts * dimensions + 2 * index + 1))
+                if not logarithmic:
+                    least = minimum(least, redshift)
+            store(out.weight, source * count + start, if_less(0.0, least, 1.0, 0.0))

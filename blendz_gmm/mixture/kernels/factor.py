@@ -6,37 +6,9 @@ one vector instruction. Right-hand sides are extra rows below the matrix.
 
 from __future__ import annotations
 
-import numpy as np
-
-from blendz_gmm.arrays import FloatArray
 from blendz_gmm.mixture.compilation import block
-from blendz_gmm.mixture.kernels.elementary import log, maximum
-from blendz_gmm.mixture.kernels.lanes import LANES, Lanes, load, spread, store
-
-
-def aligned_zeros(*shape: int) -> FloatArray:
-    """Zeros that start on a cache line, so that no vector straddles two."""
-    size = int(np.prod(shape))
-    padded = np.zeros(size + 8)
-    start = -padded.ctypes.data % 64 // 8
-    return padded[start : start + size].reshape(shape)
-
-
-def aligned(array: FloatArray) -> FloatArray:
-    """A copy of `array` that starts on a cache line."""
-    copy = aligned_zeros(*array.shape)
-    copy[...] = array
-    return copy
-
-
-@block
-def get(work: FloatArray, slot: int) -> Lanes:
-    return load(work, slot * LANES)
-
-
-@block
-def put(work: FloatArray, slot: int, value: Lanes) -> None:
-    store(work, slot * LANES, value)
+from blendz_gmm.mixture.kernels.elementary import LN_ZERO, log, maximum, minimum
+from blendz_gmm.mixture.kernels.lanes import Doubles, Lanes, get, put, spread
 
 
 @block
@@ -46,7 +18,17 @@ def packed(i: int, j: int) -> int:
 
 
 @block
-def factorise(work: FloatArray, size: int, rows: int) -> Lanes:
+def assemble(tile: Doubles, base: Doubles, size: int, work: Doubles) -> None:
+    """Put the sum of a tile and a row (`packing.as_rows`) in `work`: the matrix, and the vector below it."""
+    for i in range(size):
+        put(work, size * size + i, get(tile, 1 + i) + base[1 + i])
+        for j in range(i + 1):
+            column = 1 + size + packed(i, j)
+            put(work, i * size + j, get(tile, column) + base[column])
+
+
+@block
+def factorise(work: Doubles, size: int, rows: int) -> Lanes:
     """Factorise the lower triangle in place, and return ln det.
 
     Afterwards L is below the diagonal and 1/D on it, and each further row r, up to `rows` in
@@ -76,7 +58,7 @@ def factorise(work: FloatArray, size: int, rows: int) -> Lanes:
 
 
 @block
-def inner(work: FloatArray, size: int, left: int, right: int) -> Lanes:
+def inner(work: Doubles, size: int, left: int, right: int) -> Lanes:
     """a^T S^-1 b for the right-hand sides in rows `left` and `right` of a factorised array."""
     value = spread(0.0)
     for k in range(size):
@@ -85,10 +67,23 @@ def inner(work: FloatArray, size: int, left: int, right: int) -> Lanes:
 
 
 @block
-def back_substitute(work: FloatArray, size: int, row: int) -> None:
+def back_substitute(work: Doubles, size: int, row: int) -> None:
     """Turn a right-hand side of a factorised array into S^-1 r."""
     for i in range(size - 1, -1, -1):
         value = get(work, row * size + i) * get(work, i * size + i)
         for k in range(i + 1, size):
             value -= get(work, k * size + i) * get(work, row * size + k)
         put(work, row * size + i, value)
+
+
+def score(sizes: tuple[int], tile: Doubles, base: Doubles, out: Doubles, work: Doubles) -> None:
+    """A routine: ln(weight * Gaussian density) without the factors of 2 pi, and chi^2.
+
+    The ln weight, residual and covariance are each the sum of those in `tile` and in `base`.
+    """
+    size = sizes[0]
+    assemble(tile, base, size, work)
+    ln_det = factorise(work, size, size + 1)
+    chi2 = inner(work, size, size, size)
+    put(out, 0, maximum(get(tile, 0) + base[0] - 0.5 * (ln_det + chi2), LN_ZERO))
+    put(out, 1, minimum(chi2, 1e300))

@@ -2,58 +2,38 @@
 
 from __future__ import annotations
 
-import math
-from typing import NamedTuple
-
-from blendz_gmm.arrays import FloatArray
 from blendz_gmm.mixture.compilation import block
-from blendz_gmm.mixture.kernels.elementary import exp
-from blendz_gmm.mixture.kernels.lanes import Lanes, load
+from blendz_gmm.mixture.kernels.elementary import exp, maximum, minimum, rough_exp, sqrt
+from blendz_gmm.mixture.kernels.lanes import Lanes, load, spread
+from blendz_gmm.mixture.kernels.layouts import Grid
 
 #: Narrower Gaussians than this many grid steps are widened, or they could fall between points.
 NARROWEST = 0.5
-_ROOT_HALF = math.sqrt(0.5)
-
-
-class Grid(NamedTuple):
-    """The redshifts 0, step, 2 step, ..., in the mixture's coordinate (z or ln z)."""
-
-    step: float
-    size: int
-    logarithmic: bool
-    #: Padded, like every density on the grid, so that a vector may start at any point.
-    coordinate: FloatArray
 
 
 @block
-def normal_tail(x: float) -> float:
-    """The standard normal probability above x."""
-    return 0.0 if x > 6 else 0.5 * math.erfc(x * _ROOT_HALF)
+def local_step(grid: Grid, coordinate: Lanes) -> Lanes:
+    """The grid's step in the mixture's coordinate."""
+    return minimum(grid.step * exp(0.0 - coordinate), 1.0) if grid.logarithmic else spread(grid.step)
 
 
 @block
-def footprint(grid: Grid, mean: float, width: float, reach: float) -> tuple[float, int, int]:
-    """The width to give a Gaussian on the grid, and the range of points within `reach` widths of it.
-
-    Joining the points by lines adds step^2 / 6 to the variance, so that is taken off first.
-    """
-    step = min(grid.step * math.exp(-mean), 1.0) if grid.logarithmic else grid.step
-    width = math.sqrt(max(width * width - step * step * (1 / 6), (NARROWEST * step) ** 2))
-    low, high = mean - reach * width, mean + reach * width
-    if grid.logarithmic:
-        low, high = math.exp(low), math.exp(high)
-    per_step, size = 1 / grid.step, float(grid.size)
-    return width, int(min(size, max(0.0, low * per_step))), int(min(size, max(0.0, high * per_step + 1)))
+def grid_width(grid: Grid, mean: Lanes, sigma: Lanes) -> Lanes:
+    """The sigma to give a Gaussian on the grid. Joining the points by lines adds step^2 / 6 to its variance."""
+    step = local_step(grid, mean)
+    return sqrt(maximum(sigma * sigma - step * step * (1 / 6), step * step * NARROWEST**2))
 
 
 @block
-def share_beyond(grid: Grid, mean: float, width: float) -> float:
-    """The part of a Gaussian that lies above the grid."""
-    return normal_tail((grid.coordinate[grid.size - 1] - mean) / width)
+def position(grid: Grid, coordinate: Lanes, shift: float) -> Lanes:
+    """Where `coordinate` is on the grid, in steps, plus `shift`; from 0 to the grid's size."""
+    redshift = exp(minimum(coordinate, 100.0)) if grid.logarithmic else coordinate
+    return minimum(maximum(redshift * (1 / grid.step) + shift, 0.0), grid.size)
 
 
 @block
 def bell(grid: Grid, point: int, mean: float, per_width: float) -> Lanes:
-    """exp(-x^2 / 2) at the 16 points from `point` on."""
+    """exp(-x^2 / 2), as a density in z, at the 16 points from `point` on."""
     x = (load(grid.coordinate, point) - mean) * per_width
-    return exp(-0.5 * x * x)
+    density = rough_exp(-0.5 * x * x)
+    return density * load(grid.jacobian, point) if grid.logarithmic else density

@@ -1,8 +1,8 @@
 """`Lanes`: a numba type that holds 16 doubles and computes on all of them at once.
 
 Arithmetic on it is emitted as LLVM vector instructions, so kernels vectorise on every processor
-without relying on the loop vectoriser. Scalars mix freely with lanes. Arrays passed to these
-functions are C-contiguous and indexed as if flat; nothing is bounds-checked.
+without relying on the loop vectoriser. Scalars mix freely with lanes. Arrays are C-contiguous and
+indexed as if flat; nothing is bounds-checked.
 """
 
 from __future__ import annotations
@@ -12,202 +12,172 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba.core import cgutils, types
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.core import types
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import lower_builtin, models, register_model
 
-LANES = 16
+from blendz_gmm.mixture.kernels import vectors
+from blendz_gmm.mixture.kernels.vectors import (
+    DOUBLE,
+    DOUBLES,
+    INT32,
+    INTEGERS,
+    Memory,
+    Vector,
+    builder,
+    llvm_call,
+    raw,
+)
 
-#: In annotations: a value of the numba type, which does not exist outside compiled code.
-Lanes = Any
+LANES = vectors.LANES
 
-_DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
-_INTEGERS = ir.VectorType(ir.IntType(64), LANES)
-_INT32 = ir.IntType(32)
-_FUSE = ("contract",)  # allow fused multiply-add, and nothing else that changes a result
+#: For annotations: what compiled code holds as 16 doubles, as an array of them, and as an array of int32.
+Lanes = Doubles = Indices = Any
 
 
-class LanesType(types.Type):
+class _LanesType(types.Type):
     def __init__(self) -> None:
         super().__init__(name="Lanes")
 
 
-_lanes = LanesType()
-
-
-@register_model(LanesType)
+@register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _DOUBLES)
+        super().__init__(manager, kind, DOUBLES)
 
 
-def _repeat(builder: Any, value: Any) -> Any:
-    empty = ir.VectorType(value.type, LANES)(ir.Undefined)
-    first = builder.insert_element(empty, value, _INT32(0))
-    return builder.shuffle_vector(first, empty, ir.VectorType(_INT32, LANES)([0] * LANES))
+_lanes = _LanesType()
+_RESULTS = {"Lanes": _lanes, "float": types.float64, "None": types.void}
 
 
-def _vectors(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
-    """`values` as vectors, with scalars repeated."""
-    return [
-        value if kind == _lanes else _repeat(builder, context.cast(builder, value, kind, types.float64))
-        for kind, value in zip(kinds, values, strict=True)
-    ]
+def _accepts(annotation: str, kind: Any) -> bool:
+    if annotation in ("Doubles", "Indices"):
+        flat = isinstance(kind, types.CPointer) or (isinstance(kind, types.Array) and kind.layout == "C")
+        return flat and kind.dtype == (types.float64 if annotation == "Doubles" else types.int32)
+    return isinstance(kind, types.Integer if annotation == "int" else _LanesType | types.Number)
 
 
-def _call(builder: Any, name: str, result: Any, arguments: list[Any], fastmath: Any = ()) -> Any:
-    signature = ir.FunctionType(result, [argument.type for argument in arguments])
-    function = cgutils.get_or_insert_function(builder.module, signature, name)
-    return builder.call(function, arguments, fastmath=fastmath)
+def as_memory(context: Any, kind: Any, value: Any) -> Memory:
+    """A numba array or pointer, for emitting."""
+    return Memory(
+        context.make_array(kind)(context, builder(), value).data if isinstance(kind, types.Array) else value
+    )
 
 
-def _define_operator(functions: tuple[Callable[..., Any], ...], instruction: str) -> None:
-    def typer(context: Any) -> Any:
-        def result(left: Any, right: Any) -> Any:
-            numeric = all(isinstance(kind, LanesType | types.Number) for kind in (left, right))
-            return _lanes if numeric and _lanes in (left, right) else None
-
-        return result
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return getattr(builder, instruction)(*_vectors(context, builder, signature.args, values), flags=_FUSE)
-
-    for function in functions:
-        type_callable(function)(typer)
-        for kinds in ((LanesType, LanesType), (LanesType, types.Number), (types.Number, LanesType)):
-            lower_builtin(function, *kinds)(emit)
+def _convert(context: Any, annotation: str, kind: Any, value: Any) -> Any:
+    if annotation in ("Doubles", "Indices"):
+        return as_memory(context, kind, value)
+    if annotation == "int":
+        return context.cast(builder(), value, kind, types.int64)
+    return Vector(
+        value if kind == _lanes else vectors.repeat(context.cast(builder(), value, kind, types.float64))
+    )
 
 
-_define_operator((operator.add, operator.iadd), "fadd")
-_define_operator((operator.sub, operator.isub), "fsub")
-_define_operator((operator.mul, operator.imul), "fmul")
-_define_operator((operator.truediv,), "fdiv")
+def _teach_numba(function: Any, parameters: list[str], result: str, *patterns: tuple[Any, ...]) -> None:
+    """Have compiled calls to `function` run it, at compile time, on objects that emit instructions."""
+
+    class Template(AbstractTemplate):
+        key = function
+
+        def generic(self, kinds: Any, keywords: Any) -> Any:
+            fits = len(kinds) == len(parameters) and all(map(_accepts, parameters, kinds))
+            ours = not patterns or _lanes in kinds
+            return _RESULTS[result](*map(types.unliteral, kinds)) if fits and ours else None
+
+    def lower(context: Any, target: Any, signature: Any, values: Any) -> Any:
+        with vectors.emitting(target):
+            given = zip(parameters, signature.args, values, strict=True)
+            outcome = function(*(_convert(context, *each) for each in given))
+        return (
+            context.get_dummy_value() if result == "None" else raw(outcome) if result == "Lanes" else outcome
+        )
+
+    infer_global(function, types.Function(Template))
+    for pattern in patterns or [(types.VarArg(types.Any),)]:
+        lower_builtin(function, *pattern)(lower)
 
 
-def _operation(result: Any, kinds: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
-    """What an intrinsic returns, for `emit(builder, *vectors)`."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return emit(builder, *_vectors(context, builder, signature.args, values))
-
-    return result(*kinds), generate
+def primitive(function: Callable[..., Any]) -> Any:
+    """Make a branch-free function of lanes available to kernels. Its annotations give its types."""
+    *parameters, result = function.__annotations__.values()
+    _teach_numba(function, parameters, result)
+    return function
 
 
-@intrinsic
-def spread(_: Any, value: Any) -> Any:
+for _name in ("add", "iadd", "sub", "isub", "mul", "imul", "truediv"):
+    _mixed = ((_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType))
+    _teach_numba(getattr(operator, _name), ["Lanes", "Lanes"], "Lanes", *_mixed)
+
+
+@primitive
+def spread(value: Lanes) -> Lanes:
     """`value` in every lane."""
-    return _operation(_lanes, (value,), lambda builder, vector: vector)
+    return Vector(raw(value))
 
 
-@intrinsic
-def lane_numbers(_: Any) -> Any:
+@primitive
+def lane_numbers() -> Lanes:
     """0, 1, ..., 15."""
-    return _operation(_lanes, (), lambda builder: _DOUBLES([float(lane) for lane in range(LANES)]))
+    return Vector(DOUBLES([float(lane) for lane in range(LANES)]))
 
 
-@intrinsic
-def if_less(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+@primitive
+def if_less(left: Lanes, right: Lanes, then: Lanes, otherwise: Lanes) -> Lanes:
     """`then` in the lanes where `left < right`, and `otherwise` in the rest (NaN included)."""
-    return _operation(
-        _lanes,
-        (left, right, then, otherwise),
-        lambda builder, x, y, yes, no: builder.select(builder.fcmp_ordered("<", x, y), yes, no),
+    return Vector(
+        builder().select(builder().fcmp_ordered("<", raw(left), raw(right)), raw(then), raw(otherwise))
     )
 
 
-@intrinsic
-def sqrt(_: Any, value: Any) -> Any:
-    name = f"llvm.sqrt.v{LANES}f64"
-    return _operation(_lanes, (value,), lambda builder, x: _call(builder, name, _DOUBLES, [x]))
-
-
-@intrinsic
-def total(_: Any, value: Any) -> Any:
+@primitive
+def total(value: Lanes) -> float:
     """The sum of the lanes."""
-    name, zero = f"llvm.vector.reduce.fadd.v{LANES}f64", ir.DoubleType()(-0.0)
-    return _operation(
-        types.float64, (value,), lambda builder, x: _call(builder, name, zero.type, [zero, x], ("reassoc",))
+    return llvm_call(
+        f"vector.reduce.fadd.v{LANES}f64", DOUBLE, DOUBLE(-0.0), raw(value), fastmath=("reassoc",)
     )
 
 
-@intrinsic
-def largest(_: Any, value: Any) -> Any:
+@primitive
+def largest(value: Lanes) -> float:
     """The largest of the lanes, none of which is NaN."""
-    name = f"llvm.vector.reduce.fmax.v{LANES}f64"
-    return _operation(
-        types.float64, (value,), lambda builder, x: _call(builder, name, ir.DoubleType(), [x], ("nnan",))
-    )
+    return llvm_call(f"vector.reduce.fmax.v{LANES}f64", DOUBLE, raw(value), fastmath=("nnan",))
 
 
-@intrinsic
-def shift_bits(_: Any, value: Any, places: Any) -> Any:
-    """Each double's bit pattern moved left, or right for negative `places`, a constant."""
-    if not isinstance(places, types.IntegerLiteral):
-        return None
-
-    def emit(builder: Any, vector: Any, _places: Any) -> Any:
-        shift = builder.shl if places.literal_value > 0 else builder.lshr
-        bits = shift(builder.bitcast(vector, _INTEGERS), _INTEGERS([abs(places.literal_value)] * LANES))
-        return builder.bitcast(bits, _DOUBLES)
-
-    return _operation(_lanes, (value, places), emit)
-
-
-@intrinsic
-def merge_bits(_: Any, left: Any, right: Any) -> Any:
-    """The bitwise or of two doubles."""
-
-    def emit(builder: Any, x: Any, y: Any) -> Any:
-        bits = builder.or_(builder.bitcast(x, _INTEGERS), builder.bitcast(y, _INTEGERS))
-        return builder.bitcast(bits, _DOUBLES)
-
-    return _operation(_lanes, (left, right), emit)
-
-
-def _holds(array: Any, dtype: Any) -> bool:
-    return isinstance(array, types.Array) and array.layout == "C" and array.dtype == dtype
-
-
-def _address(context: Any, builder: Any, kind: Any, array: Any, start: Any, vector: Any) -> Any:
-    data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [start]), vector.as_pointer())
-
-
-@intrinsic
-def load(_: Any, array: Any, start: Any) -> Any:
+@primitive
+def load(array: Doubles, start: int) -> Lanes:
     """The 16 elements from `start` on."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, array, *values, _DOUBLES), align=8)
-
-    return (_lanes(array, types.intp), generate) if _holds(array, types.float64) else None
+    return array.load(start)
 
 
-@intrinsic
-def store(_: Any, array: Any, start: Any, value: Any) -> Any:
+@primitive
+def store(array: Doubles, start: int, value: Lanes) -> None:
     """Set the 16 elements from `start` on."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        (vector,) = _vectors(context, builder, [value], values[2:])
-        builder.store(vector, _address(context, builder, array, *values[:2], _DOUBLES), align=8)
-
-    return (types.void(array, types.intp, value), generate) if _holds(array, types.float64) else None
+    array.store(start, value)
 
 
-@intrinsic
-def gather(_: Any, array: Any, shift: Any, indices: Any, start: Any) -> Any:
-    """`array[shift + indices[start : start + 16]]`, for 32-bit indices."""
+def _slot_start(slot: Any) -> Any:
+    return slot * LANES if isinstance(slot, int) else builder().mul(slot, slot.type(LANES))
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        offsets = ir.VectorType(_INT32, LANES)
-        index = builder.load(_address(context, builder, indices, *values[2:], offsets), align=4)
-        base = builder.ptrtoint(_address(context, builder, array, *values[:2], _DOUBLES), ir.IntType(64))
-        byte_offset = builder.mul(builder.sext(index, _INTEGERS), _INTEGERS([8] * LANES))
-        pointers = ir.VectorType(ir.DoubleType().as_pointer(), LANES)
-        addresses = builder.inttoptr(builder.add(_repeat(builder, base), byte_offset), pointers)
-        everywhere = ir.VectorType(ir.IntType(1), LANES)([1] * LANES)
-        arguments = [addresses, _INT32(8), everywhere, _DOUBLES(ir.Undefined)]
-        return _call(builder, f"llvm.masked.gather.v{LANES}f64.v{LANES}p0", _DOUBLES, arguments)
 
-    if _holds(array, types.float64) and _holds(indices, types.int32):
-        return _lanes(array, types.intp, indices, types.intp), generate
-    return None
+@primitive
+def get(array: Doubles, slot: int) -> Lanes:
+    """Row `slot` of an array whose last axis is the lane."""
+    return array.load(_slot_start(slot))
+
+
+@primitive
+def put(array: Doubles, slot: int, value: Lanes) -> None:
+    array.store(_slot_start(slot), value)
+
+
+@primitive
+def gather(array: Doubles, shift: int, indices: Indices) -> Lanes:
+    """`array[shift + indices[:16]]`."""
+    index = builder().load(indices.address(0, ir.VectorType(INT32, LANES)), align=4)
+    offsets = builder().mul(builder().sext(index, INTEGERS), INTEGERS([8] * LANES))
+    first = vectors.repeat(builder().ptrtoint(array.address(shift, DOUBLE), INTEGERS.element))
+    addresses = builder().inttoptr(builder().add(first, offsets), ir.VectorType(DOUBLE.as_pointer(), LANES))
+    everywhere = ir.VectorType(ir.IntType(1), LANES)([1] * LANES)
+    name = f"masked.gather.v{LANES}f64.v{LANES}p0"
+    return Vector(llvm_call(name, DOUBLES, addresses, INT32(8), everywhere, DOUBLES(ir.Undefined)))

@@ -9,14 +9,25 @@ and each survivor's group is opened. A tuple that survives with probability p ca
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 from blendz_gmm.arrays import Array, FloatArray, IntArray
 from blendz_gmm.mixture.compilation import block, lean_kernel
 from blendz_gmm.mixture.kernels.elementary import LN_ZERO, exp, log, maximum, minimum
-from blendz_gmm.mixture.kernels.factor import get, put
-from blendz_gmm.mixture.kernels.lanes import LANES, Lanes, if_less, lane_numbers, largest, spread, total
-from blendz_gmm.mixture.kernels.scoring import RETRY_CHI2, Observations, score
+from blendz_gmm.mixture.kernels.lanes import (
+    LANES,
+    Lanes,
+    get,
+    if_less,
+    lane_numbers,
+    largest,
+    load,
+    put,
+    spread,
+    store,
+    total,
+)
+from blendz_gmm.mixture.kernels.layouts import RETRY_CHI2, Beam, Observations, Tree
+from blendz_gmm.mixture.kernels.routines import run
 from blendz_gmm.mixture.kernels.streams import uniform
 
 #: Thinning favours tuples by their likelihood to this power, which gives poorly summarised ones a chance.
@@ -24,39 +35,6 @@ TEMPERING = 0.7
 #: Tuples this far below the best, after tempering, are no longer sure to survive.
 _CERTAIN_RATIO = 1e5
 _LN_COUNT = (LN_ZERO, *(math.log(count) for count in range(1, 7)))
-
-
-class Tree(NamedTuple):
-    """Groups (the first `n_groups` nodes, from faint to bright) and their members, 16 nodes a tile."""
-
-    #: (nodes, columns) and (tiles, columns, LANES): the same flux marginals in two layouts.
-    rows: FloatArray
-    tiles: FloatArray
-    n_groups: int
-    #: (n_groups + 1,): the members of group g fill the tiles from `members[g]` to `members[g + 1]`.
-    #: It is empty when the groups are the components themselves.
-    members: IntArray
-    #: (n_groups, 2) and (tiles of groups, 2): the range of reference fluxes that each can give.
-    reach: FloatArray
-    tile_reach: FloatArray
-
-
-class Beam(NamedTuple):
-    """Scratch space. Scored tuples are kept by tile: in a tile, one constituent's node varies."""
-
-    #: (capacity, constituents): the nodes of each tile's first lane.
-    nodes: IntArray
-    #: (capacity, LANES) each.
-    ln_weight: FloatArray
-    chi2: FloatArray
-    share: FloatArray
-    #: The part of `ln_weight` that is owed to thinning and to counting orderings.
-    ln_carried: FloatArray
-    #: The tuples that survived the last thinning, and the ln of the weight that each carries.
-    survivors: IntArray
-    ln_survivor: FloatArray
-    base: FloatArray
-    work: FloatArray
 
 
 @block
@@ -102,26 +80,20 @@ def _list_members(tree: Tree, survivors: int, position: int, beam: Beam) -> int:
 
 
 @block
-def _score_listed(
-    tree: Tree, sources: Observations, source: int, count: int, position: int, beam: Beam
-) -> None:
-    base, nodes = beam.base, beam.nodes
+def _score_listed(score: int, tree: Tree, source: FloatArray, count: int, position: int, beam: Beam) -> None:
+    nodes, n, columns = beam.nodes, beam.nodes.shape[1], len(beam.base)
+    first, second = (position + 1) % n, (position + 2) % n  # the companions, as far as there are any
     for entry in range(count):
-        changed = entry == 0
-        for other in range(nodes.shape[1]):
-            changed = changed or (other != position and nodes[entry, other] != nodes[entry - 1, other])
-        if changed:
-            for column in range(len(base)):
-                base[column] = sources.rows[source, column]
-            for other in range(nodes.shape[1]):
-                if other != position:
-                    row = tree.rows[nodes[entry, other]]
-                    for column in range(len(base)):
-                        base[column] += row[column]
-        tile = tree.tiles[nodes[entry, position] // LANES]
-        ln_weight, chi2 = score(tile, base, sources.observed[source], sources.n_observed[source], beam.work)
-        put(beam.ln_weight, entry, ln_weight + get(beam.ln_carried, entry))
-        put(beam.chi2, entry, minimum(chi2, 1e300))
+        for start in range(0, columns, LANES):
+            base = load(source, start)
+            if n > 1:
+                base += load(tree.rows, nodes[entry, first] * columns + start)
+            if n > 2:
+                base += load(tree.rows, nodes[entry, second] * columns + start)
+            store(beam.base, start, base)
+        run(score, (tree.tiles[nodes[entry, position] // LANES], beam.base, beam.scored, beam.work))
+        put(beam.ln_weight, entry, get(beam.scored, 0) + get(beam.ln_carried, entry))
+        put(beam.chi2, entry, get(beam.scored, 1))
 
 
 @block
@@ -173,14 +145,15 @@ def _pick(beam: Beam, count: int, position: int, step: float, start: float, limi
             remaining -= total(shares)
             continue
         ln_base = get(beam.ln_weight, entry) if exact else get(beam.ln_carried, entry)
-        put(beam.work, 0, ln_base - log(maximum(shares, 1e-300)))
+        if step == 1:
+            put(beam.scored, 0, ln_base - log(maximum(shares, 1e-300)))
         for lane in range(LANES):
             remaining -= beam.share[entry, lane]
             while remaining < 0 and taken < limit:
                 for other in range(beam.nodes.shape[1]):
                     beam.survivors[taken, other] = beam.nodes[entry, other]
                 beam.survivors[taken, position] += lane
-                beam.ln_survivor[taken] = beam.work[0, lane]
+                beam.ln_survivor[taken] = beam.scored[0, lane]
                 taken += 1
                 remaining += step
     return taken
@@ -188,6 +161,7 @@ def _pick(beam: Beam, count: int, position: int, step: float, start: float, limi
 
 @lean_kernel
 def search(
+    score: int,
     tree: Tree,
     sources: Observations,
     states: Array,
@@ -202,11 +176,12 @@ def search(
     """Sum weight * likelihood over tuples of components, and choose tuples from the posterior.
 
     Args:
+        score: The address of the routine `factor.score`.
         width: How many tuples survive each thinning; 0 for all.
         distinct: If false, `chosen` holds tuples in proportion to their weight. If true it holds
             as many different ones as fit, with their ln weights in `ln_chosen`.
         chosen: (sources, tuples, constituents): nodes.
-        ln_sum: (sources,), without the factors of 2 pi.
+        ln_sum: (sources,).
         chi2: (sources,): the posterior mean.
     """
     n, wanted = chosen.shape[2], chosen.shape[1]
@@ -216,7 +191,7 @@ def search(
         step, position = 0, 0
         count = _list_group_tuples(tree, n, low, high, beam)
         while True:
-            _score_listed(tree, sources, source, count, position, beam)
+            _score_listed(score, tree, sources.rows[source], count, position, beam)
             last = step == steps
             ln_best, shares, mean_chi2 = _share_out(beam, count, 1.0 if last else TEMPERING)
             if last and high < math.inf and not mean_chi2 < sources.n_observed[source] + RETRY_CHI2:
@@ -239,9 +214,12 @@ def search(
             position = n - step  # the brightest first, since it constrains the others most
             count = _list_members(tree, taken, position, beam)
 
+        ln_best += sources.ln_constant[source]
         ln_sum[source] = ln_best + math.log(shares) if ln_best > 0.5 * LN_ZERO else math.nan
         chi2[source] = mean_chi2
         for index in range(wanted):
             for other in range(n):
                 chosen[source, index, other] = beam.survivors[min(index, taken - 1), other] if taken else 0
-            ln_chosen[source, index] = beam.ln_survivor[index] if index < taken else LN_ZERO
+            ln_chosen[source, index] = (
+                beam.ln_survivor[index] + sources.ln_constant[source] if index < taken else LN_ZERO
+            )

@@ -1,38 +1,63 @@
-"""From weighted draws to redshift distributions and flux moments, with constituents in redshift order."""
+"""From weighted draws to redshift distributions and flux moments, with constituents in redshift order.
+
+A drawn redshift is itself a draw from a Gaussian given all else. Adding up those Gaussians
+estimates p(z) without bias, and with less noise than a histogram. A wide one is first split into
+a random centre and a Gaussian that is narrow enough for one vector of grid points.
+"""
 
 from __future__ import annotations
 
 import math
 
-from blendz_gmm.arrays import FloatArray
+from blendz_gmm.arrays import Array, FloatArray
 from blendz_gmm.mixture.compilation import block, lean_kernel
-from blendz_gmm.mixture.kernels.draw import Draws
-from blendz_gmm.mixture.kernels.grid import Grid, bell, footprint, normal_tail, share_beyond
-from blendz_gmm.mixture.kernels.lanes import LANES, if_less, load, spread, store, total
+from blendz_gmm.mixture.kernels.elementary import log, maximum, minimum, sqrt
+from blendz_gmm.mixture.kernels.grid import bell, grid_width, local_step, position
+from blendz_gmm.mixture.kernels.lanes import LANES, Lanes, get, if_less, load, put, spread, store, total
+from blendz_gmm.mixture.kernels.layouts import Draws, Grid
+from blendz_gmm.mixture.kernels.streams import normals
+
+#: The sigma, in grid steps, of which 16 points span 3.6 on either side.
+WIDEST = 2.1
+#: The rows of `work`.
+_WEIGHT, _CENTRE, _PER_WIDTH, _FIRST, _BRIGHTEST, _LOWER, _UPPER, _AREA, _DENSITIES = range(9)
+WORK_ROWS = _DENSITIES + LANES
 
 
 @block
-def _add_flux_moments(draws: Draws, source: int, ranks: FloatArray, moments: FloatArray) -> None:
-    n, count = draws.redshift.shape[1], draws.weight.shape[1]
-    for part in range(n):
-        for start in range(0, count, LANES):
-            rank, redshift = spread(0.0), load(draws.redshift[source, part], start)
-            for other in range(n):
-                rank += if_less(load(draws.redshift[source, other], start), redshift, 1.0, 0.0)
-            store(ranks, start, rank)
-        for wanted in range(n):
-            for band in range(draws.flux.shape[2]):
-                first, second = spread(0.0), spread(0.0)
-                for start in range(0, count, LANES):
-                    distance = load(ranks, start) - wanted
-                    flux = load(draws.flux[source, part, band], start)
-                    weighted = if_less(
-                        distance * distance, 0.5, load(draws.weight[source], start) * flux, 0.0
-                    )
-                    first += weighted
-                    second += weighted * flux
-                moments[0, wanted, band] += total(first)
-                moments[1, wanted, band] += total(second)
+def _narrow(grid: Grid, redshift: Lanes, mean: Lanes, sigma: Lanes, normal: Lanes, work: FloatArray) -> None:
+    """Draw the narrow Gaussian's centre, given the redshift that came of it."""
+    widest = WIDEST * local_step(grid, mean)
+    if grid.logarithmic:  # the upper tail is the longer in z
+        widest = log(1 + 3.6 * widest) * (1 / 3.6)
+    width = minimum(sigma, widest)
+    moved = if_less(width, sigma, 1 - width * width / (sigma * sigma), 0.0)
+    centre = mean + moved * (redshift - mean) + width * sqrt(moved) * normal
+    put(work, _CENTRE, centre)
+    put(work, _PER_WIDTH, 1.0 / grid_width(grid, centre, width))
+    put(work, _FIRST, position(grid, centre, 1 - LANES // 2))
+
+
+@block
+def _deposit(grid: Grid, n: int, work: FloatArray, pdfs: FloatArray) -> None:
+    """A Gaussian counts towards p(z1) below the other's redshift and towards p(z2) above, so sorting is exact."""
+    stride = pdfs.shape[2]
+    for lane in range(LANES):  # two short loops overlap better in the processor than one long one
+        point = int(work[_FIRST, lane])
+        density = bell(grid, point, work[_CENTRE, lane], work[_PER_WIDTH, lane])
+        put(work, _DENSITIES + lane, density)
+        work[_AREA, lane] = total(density) - (0.5 * work[_DENSITIES + lane, 0] if point == 0 else 0.0)
+    put(work, _AREA, get(work, _WEIGHT) / maximum(get(work, _AREA), 1e-200))
+    for lane in range(LANES):
+        point = int(work[_FIRST, lane])
+        density, coordinate = get(work, _DENSITIES + lane) * work[_AREA, lane], load(grid.coordinate, point)
+        where = int(work[_BRIGHTEST, lane]) * n * stride + point
+        for place in range(n - 1):
+            below = if_less(coordinate, work[_LOWER + place, lane], density, 0.0)
+            store(pdfs, where, load(pdfs, where) + below)
+            density -= below
+            where += stride
+        store(pdfs, where, load(pdfs, where) + density)
 
 
 @lean_kernel
@@ -40,56 +65,59 @@ def tally(
     draws: Draws,
     reference: int,
     grid: Grid,
-    ranks: FloatArray,
+    states: Array,
+    table: FloatArray,
+    work: FloatArray,
     pdfs: FloatArray,
     beyond: FloatArray,
     moments: FloatArray,
 ) -> None:
     """Add up the draws. All outputs are added to and not normalised.
 
-    A constituent's Gaussian counts towards p(z1) below the other's drawn redshift and towards
-    p(z2) above it, which makes the sorting exact.
-
     Args:
-        ranks: (draws,), scratch.
         pdfs: (sources, 2, redshifts, padded grid), by [is it the brightest, place in redshift].
         beyond: (sources,): the weight above the grid.
-        moments: (sources, 2, constituents, bands): the sums of flux and of its square.
+        moments: (sources, 2, constituents, bands, LANES): the sums of flux and of its square.
     """
-    n, parts = draws.redshift.shape[1], draws.flux.shape[1]
+    n, count = draws.redshift.shape[1], draws.weight.shape[1]
+    has_fluxes, bands = draws.flux.shape[1] == n > 1, draws.flux.shape[2]
     for source in range(len(draws.weight)):
-        redshifts, fluxes = draws.redshift[source], draws.flux[source]
-        if parts == n > 1:
-            _add_flux_moments(draws, source, ranks, moments[source])
-        for index in range(draws.weight.shape[1]):
-            if not draws.weight[source, index] > 0:
-                continue
-            for part in range(n):
-                lower, upper, brightest = math.inf, math.inf, 1
+        redshifts, fluxes, sums, above = (
+            draws.redshift[source],
+            draws.flux[source],
+            moments[source],
+            spread(0.0),
+        )
+        for start in range(0, count, LANES):
+            weight = load(draws.weight[source], start)
+            for part in range(n if total(weight) > 0 else 0):
+                here = part * count + start
+                redshift, rank = load(redshifts, here), spread(0.0)
+                lower, upper, brightest = spread(math.inf), spread(math.inf), spread(1.0)
                 for other in range(n):
-                    if other != part:
-                        upper = min(upper, max(lower, redshifts[other, index]))
-                        lower = min(lower, redshifts[other, index])
-                        if parts == n:
-                            brightest &= fluxes[part, reference, index] >= fluxes[other, reference, index]
-                centre = draws.centre[source, part, index]
-                width, first, stop = footprint(grid, centre, draws.width[source, part, index], 3.85)
-                weight, per_width = draws.weight[source, index], 1 / width
-                if first == 0 and not grid.logarithmic:  # the draw is known to be positive
-                    weight /= max(normal_tail(-centre * per_width), 1e-6)
-                if stop == grid.size:
-                    beyond[source] += weight * share_beyond(grid, centre, width)
-                pdf, height = pdfs[source, brightest], weight * per_width
-                stride = pdf.shape[1]
-                for point in range(first, stop, LANES):
-                    density = height * bell(grid, point, centre, per_width)
-                    coordinate = load(grid.coordinate, point)
-                    for place in range(n):
-                        below = if_less(
-                            coordinate,
-                            lower if place == 0 else upper if place == 1 else math.inf,
-                            density,
-                            0.0,
+                    if other == part:
+                        continue
+                    theirs = load(redshifts, other * count + start)
+                    lower, upper = minimum(theirs, lower), minimum(maximum(theirs, lower), upper)
+                    rank += if_less(theirs, redshift, 1.0, 0.0)
+                    if has_fluxes:
+                        flux = load(fluxes, (part * bands + reference) * count + start)
+                        brightest = if_less(
+                            flux, load(fluxes, (other * bands + reference) * count + start), 0.0, brightest
                         )
-                        store(pdf, place * stride + point, load(pdf, place * stride + point) + below)
-                        density -= below
+                above += if_less(grid.coordinate[grid.size - 1], redshift, weight, 0.0)
+                put(work, _WEIGHT, weight)
+                put(work, _BRIGHTEST, brightest)
+                put(work, _LOWER, lower)
+                put(work, _UPPER, upper)
+                mean, sigma = load(draws.mean[source], here), load(draws.sigma[source], here)
+                _narrow(grid, redshift, mean, sigma, normals(states, source, table), work)
+                _deposit(grid, n, work, pdfs[source])
+
+                for place in range(n if has_fluxes else 0):
+                    share = if_less((rank - place) * (rank - place), 0.5, weight, 0.0)
+                    for band in range(bands):
+                        flux, slot = load(fluxes, (part * bands + band) * count + start), place * bands + band
+                        put(sums, slot, get(sums, slot) + share * flux)
+                        put(sums, n * bands + slot, get(sums, n * bands + slot) + share * flux * flux)
+        beyond[source] += total(above)

@@ -1,0 +1,84 @@
+"""The bundles of arrays that the inference kernels take."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from blendz_gmm.arrays import FloatArray, IntArray
+
+#: Components are skipped when the reference flux is more than this many sigma from theirs...
+WINDOW = 4.5
+#: ...unless chi^2 then exceeds the number of bands by this much, and all of them are tried.
+RETRY_CHI2 = 14.0
+
+
+class Observations(NamedTuple):
+    """Sources in the prior's units."""
+
+    #: From `packing.measurement_rows`, padded to whole vectors.
+    rows: FloatArray
+    ln_constant: FloatArray
+    n_observed: IntArray
+    #: (sources, 2): the range of true reference fluxes that is worth trying.
+    window: FloatArray
+
+
+class Tree(NamedTuple):
+    """Groups (the first `n_groups` nodes, from faint to bright) and their members, 16 nodes a tile."""
+
+    #: (nodes, columns) and (tiles, columns, LANES): the same flux marginals in two layouts.
+    #: Rows are padded to whole vectors.
+    rows: FloatArray
+    tiles: FloatArray
+    n_groups: int
+    #: (n_groups + 1,): the members of group g fill the tiles from `members[g]` to `members[g + 1]`.
+    #: It is empty when the groups are the components themselves.
+    members: IntArray
+    #: (n_groups, 2) and (tiles of groups, 2): the range of reference fluxes that each can give.
+    reach: FloatArray
+    tile_reach: FloatArray
+
+
+class Beam(NamedTuple):
+    """Scratch space. Scored tuples are kept by tile: in a tile, one constituent's node varies."""
+
+    #: (capacity, constituents): the nodes of each tile's first lane.
+    nodes: IntArray
+    #: (capacity, LANES) each.
+    ln_weight: FloatArray
+    chi2: FloatArray
+    share: FloatArray
+    #: The part of `ln_weight` that is owed to thinning and to counting orderings.
+    ln_carried: FloatArray
+    #: The tuples that survived the last thinning, and the ln of the weight that each carries.
+    survivors: IntArray
+    ln_survivor: FloatArray
+    #: The arguments of routines.
+    base: FloatArray
+    scored: FloatArray
+    work: FloatArray
+
+
+class Draws(NamedTuple):
+    """Draws with their constituents in no particular order. The last axis is the draw."""
+
+    #: (sources, draws); 0 outside the bounds.
+    weight: FloatArray
+    #: (sources, redshifts, draws) each, in the mixture's coordinate. Given all else, a redshift
+    #: is Gaussian with this mean and sigma.
+    redshift: FloatArray
+    mean: FloatArray
+    sigma: FloatArray
+    #: (sources, constituents, bands, draws).
+    flux: FloatArray
+
+
+class Grid(NamedTuple):
+    """The redshifts 0, step, 2 step, ... Arrays on it are padded, so that a vector may start anywhere."""
+
+    step: float
+    size: int
+    logarithmic: bool
+    #: At each point: the mixture's coordinate (z or ln z), and its derivative by z.
+    coordinate: FloatArray
+    jacobian: FloatArray
