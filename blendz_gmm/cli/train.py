@@ -21,8 +21,8 @@ if TYPE_CHECKING:
 def _components(context: click.Context, parameter: click.Parameter, text: str | None) -> int | Path | None:
     if text is None:
         return None
-    if text.lstrip("+-").isdecimal():
-        return click.IntRange(1, MAX_COMPONENTS).convert(text, parameter, context)
+    if text.removeprefix("-").isdecimal():
+        return click.IntRange(1, MAX_COMPONENTS).convert(int(text), parameter, context)
     if not Path(text).is_file():
         raise click.BadParameter(f"{text!r} is neither a whole number nor a file from 'gmmz crossval'.")
     return Path(text)
@@ -96,19 +96,20 @@ def _summary(model: Model, output: Path, *, chose_band: bool) -> list[str]:
     record = model.record
     fits, kind = record["fits"], "blends" if model.n_redshifts > 1 else "galaxies"
     chosen = " (chosen on held-out likelihood)" if "held_out_ln_likelihood" in record else ""
-    combined = (
-        f"averaged and cut into {len(model.mixture):,} slices"
-        if record["method"] == "colour"
-        else "the likeliest kept"
-    )
+    made = f"{len(fits)}, the likeliest kept"
+    if record["method"] == "colour":
+        made = f"{len(fits) - 1} and a broad one, averaged and cut into {len(model.mixture):,} slices"
     lines = [
-        f"Wrote {output}: the {record['method']} method on {record['galaxies']:,} {kind} in {', '.join(model.bands)}.",
+        f"Wrote {output}: the {record['method']} method on {record['galaxies']:,} {kind}.",
+        f"Bands: {', '.join(model.bands)}.",
         *describe_left_out(record["left_out"]),
         f"Reference band: {model.reference_band}{' (chosen)' * chose_band}.",
         f"Components: {record['components']}{chosen}.",
-        f"Fits: {len(fits)}, {combined}; {sum(fit['converged'] for fit in fits)} converged, "
+        f"Fits: {made}; {sum(fit['converged'] for fit in fits)} converged, "
         f"in at most {max(fit['steps'] for fit in fits)} steps.",
     ]
+    if record["galaxies_a_fit"] < record["galaxies"]:
+        lines.append(f"Each fit saw its own random {record['galaxies_a_fit']:,} of the {kind}.")
     if model.selection_flux:
         lines.append(
             f"Faint companions: counts rise as 10^({record['counts_slope']:.2f} m); "

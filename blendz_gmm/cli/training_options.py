@@ -25,7 +25,7 @@ _OPTIONS = (
         "--fits",
         type=click.IntRange(1, limits.MAX_FITS),
         metavar="N",
-        help="Fits from different starts: colour averages them (4), paper keeps the likeliest (2).",
+        help="Fits from different starts: colour averages them (4 to 10), paper keeps the likeliest (2).",
     ),
     click.option(
         "--reference-band", metavar="BAND", help="The band that defines brightness; chosen by default."

@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import chdtrc
 
 from blendz_gmm.arrays import Array, FloatArray, IntArray
 from blendz_gmm.errors import GmmzError
 from blendz_gmm.flags import NOT_FITTED, Flag
 from blendz_gmm.inference.clustering import Clustering
+from blendz_gmm.inference.fit_quality import featureless_prior, judge_fits, ln_featureless_evidence
 from blendz_gmm.inference.normaliser import ln_normaliser
 from blendz_gmm.inference.posterior import Posteriors, Solver
 from blendz_gmm.inference.prior import Prior
@@ -26,8 +26,7 @@ from blendz_gmm.photometry import Photometry
 
 Layout = dict[str, tuple[tuple[int, ...], np.dtype]]
 
-#: The thresholds of POOR_FIT, FEW_SAMPLES and OFF_GRID.
-POOR_FIT_PROBABILITY = 1e-3
+#: The thresholds of FEW_SAMPLES and OFF_GRID.
 _FEW_SAMPLES = 50
 _OFF_GRID = 0.01
 #: Sources are done in blocks of about this many stored numbers, which bounds the working memory.
@@ -49,7 +48,8 @@ class Inference:
         self.bands = model.bands
         self.grid: FloatArray = np.linspace(0, settings.z_max or 0, settings.grid_points or 0)
         self._prior = Prior(model, settings.constituents // model.n_redshifts)
-        beam_capacity(self._prior, settings.search_width)
+        beam_capacity(self._prior, settings.search_width)  # refuses a search that is too large
+        self._featureless = featureless_prior(model)
         self._clustering = (
             Clustering(settings.correlation, model.log_redshift) if settings.correlation else None
         )
@@ -66,7 +66,13 @@ class Inference:
         """The shape of one source's entry in each array that `run` returns, and its type."""
         n, kept, bands = self.constituents, self.settings.keep_samples, len(self.bands)
         has_fluxes = self._prior.parts == n
-        scalars = [*(f"z{name}" for name in SUMMARIES), "chi2", "fit_probability", "effective_samples"]
+        scalars = [
+            *(f"z{name}" for name in SUMMARIES),
+            "chi2",
+            "fit_probability",
+            "ln_fit_ratio",
+            "effective_samples",
+        ]
         shapes: dict[str, tuple[int, ...]] = {"data/yvals": self.grid.shape}
         shapes |= {f"ancil/{name}": () for name in scalars}
         for place in range(1, n + 1) if n > 1 else ():
@@ -120,11 +126,13 @@ class Inference:
 
     def _columns(self, photometry: Photometry, result: Posteriors) -> dict[str, Array]:
         prior, observed = self._prior, photometry.observed
-        probability = chdtrc(observed.sum(axis=1), result.chi2)
+        ln_ratio = result.ln_integral - ln_featureless_evidence(self._featureless, photometry)
+        probability, poor = judge_fits(result.chi2, observed.sum(axis=1), ln_ratio)
         columns = {
             "ancil/ln_evidence": result.ln_integral - self._ln_normaliser,
             "ancil/chi2": result.chi2,
             "ancil/fit_probability": probability,
+            "ancil/ln_fit_ratio": ln_ratio,
             "ancil/effective_samples": result.effective_samples,
         }
         pdfs = result.pdfs[..., : len(self.grid)]
@@ -150,7 +158,7 @@ class Inference:
         columns["ancil/flags"] = (
             Flag.BOUNDS_FALLBACK.value * result.fell_back
             | Flag.FEW_SAMPLES.value * (result.effective_samples < _FEW_SAMPLES)
-            | Flag.POOR_FIT.value * (probability < POOR_FIT_PROBABILITY)
+            | Flag.POOR_FIT.value * poor
             | Flag.OFF_GRID.value * (result.beyond_grid > _OFF_GRID)
             | Flag.FAILED.value * ~np.isfinite(columns["ancil/ln_evidence"])
         ).astype(np.int32)

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from blendz_gmm.arrays import Array, BoolArray, IntArray
+from blendz_gmm.arrays import Array, BoolArray, FloatArray, IntArray
 from blendz_gmm.inference.clustering import Clustering
 from blendz_gmm.inference.prior import Prior, subset
 from blendz_gmm.inference.sampler import Sampler, whole_vectors
@@ -74,9 +74,14 @@ class Solver:
         pending = np.arange(len(states))
         if self._redshift_tiles is not None:
             pending = pending[~self._condition(sources, states, result)]
-        for multiple, least_acceptance in _ROUNDS:
-            pending = self._reject(sources, states, pending, multiple * self._draws, least_acceptance, result)
-        for row in pending:
+        acceptance = np.ones(len(states))
+        for multiple, least in _ROUNDS:
+            hopeful = pending[acceptance[pending] >= 0.5 * _ROUNDS[-1][1]]
+            acceptance[hopeful] = self._reject(
+                sources, states, hopeful, multiple * self._draws, least, result
+            )
+            pending = pending[acceptance[pending] < least]
+        for row in pending.tolist():
             with contextlib.suppress(np.linalg.LinAlgError):  # the source keeps its NaN
                 self._truncate(subset(sources, slice(row, row + 1)), states[row : row + 1], row, result)
         return result
@@ -117,20 +122,19 @@ class Solver:
         count: int,
         least: float,
         result: Posteriors,
-    ) -> IntArray:
-        """Fill in the sources for which rejection works, and return the others."""
-        failed = [pending[:0]]
+    ) -> FloatArray:
+        """Fill in the sources whose acceptance reaches `least`. Return all acceptances; NaN is a failure."""
+        acceptances = [np.zeros(0)]
         for rows in self._batches(pending, count):
             batch, streams = subset(sources, rows), states[rows]
             found = self._sampler.search(batch, streams, count)
             draws = self._sampler.draw(batch, streams, found.tuples)
             states[rows] = streams
-            scarce = draws.weight.mean(axis=1) < least
-            draws.weight[scarce | np.isnan(found.ln_sum)] = 0
+            acceptances.append(np.where(np.isfinite(found.ln_sum), draws.weight.mean(axis=1), np.nan))
+            draws.weight[~(acceptances[-1] >= least)] = 0
             self._record(draws, found.ln_sum, streams, rows, result)
             result.chi2[rows] = found.chi2
-            failed.append(rows[scarce & np.isfinite(found.ln_sum)])
-        return np.concatenate(failed)
+        return np.concatenate(acceptances)
 
     def _truncate(self, source: Observations, state: Array, row: int, result: Posteriors) -> None:
         found = self._sampler.search(source, state, _CANDIDATES, distinct=True)

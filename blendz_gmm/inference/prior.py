@@ -52,7 +52,7 @@ class Prior:
         self.factors = np.ascontiguousarray(factors[:, 1:])
 
     def observe(self, photometry: Photometry) -> Observations:
-        """`photometry` in the prior's units and the kernels' layout; densities stay per unit of its own flux."""
+        """`photometry` in the prior's units and the kernels' layout. Densities keep its own unit."""
         observed = photometry.observed
         flux = np.where(observed, photometry.flux, np.nan) / self.scale
         rows, constant = measurement_rows(flux, photometry.noise() / np.outer(self.scale, self.scale))
@@ -113,4 +113,4 @@ def _whole_tiles(mixture: Mixture) -> Mixture:
 
 def subset(sources: Observations, rows: IntArray | slice) -> Observations:
     """Some of the sources."""
-    return Observations(*(values[rows] for values in sources))
+    return Observations._make(values[rows] for values in sources)

@@ -16,7 +16,7 @@ def summarise(grid: FloatArray, pdfs: FloatArray) -> dict[str, FloatArray]:
 
     "best" minimises the expected square of (estimate - z) / (1 + z). Rows of NaN give NaN.
     """
-    grid, pdfs = np.array(grid, float), np.require(pdfs, float, "CW")
+    grid, pdfs = np.array(grid, float), np.require(pdfs, float, ["C", "W"])
     # einsum, unlike BLAS, adds up a row in the same order however many rows there are.
     area, first, second, loss, loss_z = np.einsum("sg,mg->ms", pdfs, _moment_weights(grid))
     levels = np.empty((len(pdfs), len(_LEVELS)))

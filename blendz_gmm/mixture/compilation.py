@@ -23,7 +23,7 @@ from blendz_gmm.errors import GmmzWarning
 _kernels: list[Any] = []
 
 
-def kernel(function: Callable[..., Any], **options: bool) -> Any:
+def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile `function` on first use and keep the machine code on disk."""
     # numba watches only a kernel's own file. It names the cache after the function, so this
     # also retires the cache when a building block in another file changes.
@@ -96,7 +96,7 @@ class _Announcer(event.Listener):
     def on_start(self, compilation: Any) -> None:
         if not self.announced and compilation.data["dispatcher"] in _kernels:
             self.announced = True
-            message = "Compiling kernels for this machine. This happens once and takes under a minute."
+            message = "Compiling kernels, which takes under a minute. They are kept for later runs."
             warnings.warn(message, GmmzWarning, stacklevel=1)
 
     def on_end(self, compilation: Any) -> None:

@@ -43,7 +43,7 @@ class Mixture:
 
     def merged(self, groups: IntArray) -> Mixture:
         """One Gaussian for each of the labels 0, 1, ..., with the weight and moments of its members."""
-        weights = np.bincount(groups, self.weights)
+        weights = np.bincount(groups, self.weights).astype(float)
         share = self.weights / weights[groups]
         means = np.zeros((len(weights), self.dimensions))
         np.add.at(means, groups, share[:, None] * self.means)

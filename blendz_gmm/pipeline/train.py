@@ -70,6 +70,6 @@ def _chosen_components(path: Path, inputs: TrainingInputs, settings: TrainingSet
     if provenance.catalogue_id != inputs.catalogue.identity:
         raise GmmzError(
             f"{path} was made from other galaxies ({provenance.catalogue}) than {inputs.catalogue.name}.\n"
-            f"Run crossval on these, or take its choice anyway with --components {provenance.results['components']}."
+            f"Run crossval on these, or give --components {provenance.results['components']}."
         )
     return int(provenance.results["components"])

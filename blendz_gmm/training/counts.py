@@ -25,7 +25,7 @@ def match_counts(slices: Mixture, axis: int, ln_flux: FloatArray, weights: Float
     stand for faint companions that the training set does not have.
     """
     centres, sigmas = slices.means[:, [axis]], np.sqrt(slices.covariances[:, [axis], [axis]])
-    edges = np.arange(centres.min() - 1, centres.max() + 1, max(_STEP, np.ptp(centres) / 600))
+    edges = np.arange(centres.min() - 1, centres.max() + 1, max(_STEP, float(np.ptp(centres)) / 600))
     shapes = np.diff(ndtr((edges - centres) / sigmas), axis=1)
     fitted = slices.weights @ shapes
     counted = np.histogram(ln_flux, edges, weights=weights / weights.sum())[0]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,11 +16,13 @@ from blendz_gmm.training.sample import TrainingSet
 from blendz_gmm.training.slices import NoiseLevels, cut_slices, linearise, posterior_widths
 from blendz_gmm.training.spaces import Space, colour_coordinates, colour_space, expansion_points, flux_space
 
+#: The broad fit has this many times fewer components than the others, and this share of the prior.
+_BROADER, _BROAD_SHARE = 8, 0.01
+
 
 class Method(ABC):
     """A method, set up for one set of galaxies."""
 
-    default_fits: int
     space: Space
 
     def __init__(self, galaxies: TrainingSet) -> None:
@@ -32,6 +35,10 @@ class Method(ABC):
         self._noise_levels = NoiseLevels.of(self._colours, self._colour_noise, galaxies.reference)
         #: The ln of the reference flux at which the galaxies end.
         self.edge = counts.training_limit(self._ln_flux)
+
+    @abstractmethod
+    def plan(self, components: int, fits: int | None) -> list[int]:
+        """The size of each fit to make."""
 
     @abstractmethod
     def combine(self, fits: Sequence[Fit], rng: np.random.Generator) -> Mixture:
@@ -61,11 +68,12 @@ class Method(ABC):
 class FluxMethod(Method):
     """The paper's: one mixture in linear flux, the likeliest of several starts."""
 
-    default_fits = 2
-
     def __init__(self, galaxies: TrainingSet) -> None:
         super().__init__(galaxies)
         self.space = flux_space(galaxies)
+
+    def plan(self, components: int, fits: int | None) -> list[int]:
+        return [components] * (fits or 2)
 
     def combine(self, fits: Sequence[Fit], rng: np.random.Generator) -> Mixture:
         return self._likeliest(fits)
@@ -87,13 +95,19 @@ class FluxMethod(Method):
 
 
 class ColourMethod(Method):
-    """The average of several mixtures in colour, cut into slices of brightness."""
+    """The average of several mixtures in colour, cut into slices of brightness.
 
-    default_fits = 4
+    A small share goes to a broad fit, which covers the rare galaxies that fall between narrow components.
+    """
 
     def __init__(self, galaxies: TrainingSet) -> None:
         super().__init__(galaxies)
         self.space = colour_space(galaxies, self._colours, self._colour_noise)
+
+    def plan(self, components: int, fits: int | None) -> list[int]:
+        """Small fits are noisier and cheaper, so there are more of them. The broad fit comes last."""
+        count = fits or int(np.clip(256 // components, 4, 10))
+        return [components] * count + [max(1, components // _BROADER)]
 
     def combine(self, fits: Sequence[Fit], rng: np.random.Generator) -> Mixture:
         slices = cut_slices(self.in_colour(fits), self._axis, self._noise_levels, rng)
@@ -101,7 +115,9 @@ class ColourMethod(Method):
         return linearise(slices, self._redshifts, self._axis)
 
     def in_colour(self, fits: Sequence[Fit]) -> Mixture:
-        return concatenate([fit.mixture for fit in fits]).normalised()
+        shares = [(1 - _BROAD_SHARE) / (len(fits) - 1)] * (len(fits) - 1) + [_BROAD_SHARE]
+        mixtures = zip((fit.mixture for fit in fits), shares, strict=True)
+        return concatenate([replace(mixture, weights=share * mixture.weights) for mixture, share in mixtures])
 
 
 def make_method(name: str, galaxies: TrainingSet) -> Method:

@@ -35,7 +35,7 @@ def prepare(
     order = np.argsort(redshift, axis=1)
     redshift, error = np.take_along_axis(redshift, order, axis=1), np.take_along_axis(error, order, axis=1)
 
-    photometry = _measured_bands(photometry, np.isfinite(redshift).all(axis=1), name)
+    photometry = _measured_bands(photometry, np.isfinite(redshift.sum(axis=1)), name)
     size = np.where(photometry.observed, np.maximum(abs(photometry.flux), photometry.error), 0.0)
     typical = np.median(size[size > 0]) if size.any() else 1.0
     lowest = np.finfo(float).tiny if settings.log_redshift else 0.0

@@ -79,7 +79,7 @@ def colour_space(galaxies: TrainingSet, values: FloatArray, noise: FloatArray) -
 
 
 def colour_coordinates(galaxies: TrainingSet, points: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """F / F_ref in each band's place and ln F_ref in its own, with their noise, linearised about `points`.
+    """F / F_ref for each band, or ln F_ref for the reference, and their noise; linearised about `points`.
 
     All the ratios share the reference band's noise, so their covariance is full.
     """
@@ -101,7 +101,7 @@ def colour_coordinates(galaxies: TrainingSet, points: FloatArray) -> tuple[Float
 
 
 def expansion_points(galaxies: TrainingSet) -> FloatArray:
-    """Fluxes near the truth with a positive reference flux: the observed ones, where that is well detected."""
+    """Fluxes near the truth whose reference flux is positive: the observed ones, if that is detected."""
     photometry, reference = galaxies.photometry, galaxies.reference
     points = np.where(photometry.observed, photometry.flux, 0.0)
     poor = np.flatnonzero(signal_to_noise(photometry)[:, reference] < _WELL_DETECTED)

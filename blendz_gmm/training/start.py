@@ -74,4 +74,6 @@ def cluster_moments(values: FloatArray, noise: FloatArray, weights: FloatArray, 
         padding = np.where(known, 0.02 * np.diag(covariance) + 0.1 / members.sum() ** 2, 1.0)
         means.append(mean)
         covariances.append(covariance + np.diag(padding))
-    return Mixture(np.bincount(labels, weights), np.array(means), np.array(covariances)).normalised()
+    return Mixture(
+        np.bincount(labels, weights).astype(float), np.array(means), np.array(covariances)
+    ).normalised()

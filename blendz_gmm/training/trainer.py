@@ -19,8 +19,8 @@ from blendz_gmm.training.settings import TrainingSettings
 from blendz_gmm.training.size import choose_components
 from blendz_gmm.training.threads import SERIAL, Threads
 
-#: Each fit sees a random subset of at most this many galaxies, and choosing the size fewer still.
-FIT_ROWS = 100_000
+#: Each fit sees its own random subset of at most this many galaxies, or of this many covariance elements.
+_FIT_ROWS, _FIT_ELEMENTS = 200_000, 30_000_000
 _CHOICE_ROWS = 40_000
 
 
@@ -34,27 +34,38 @@ def fit_model(
     """Fit a model, choosing whatever `settings` leaves open. `progress` is told of finished fits."""
     _check(galaxies, settings, flux_unit)
     rng = np.random.default_rng([settings.seed, 2])
-    method = make_method(settings.method, galaxies.at_most(FIT_ROWS, rng))
-    record: dict[str, Any] = {"method": settings.method, "galaxies": len(galaxies)}
+    rows = min(_FIT_ROWS, _FIT_ELEMENTS // (len(galaxies.photometry.bands) + 1) ** 2)
+    method = make_method(settings.method, galaxies.at_most(rows, rng))
+    record: dict[str, Any] = {
+        "method": settings.method,
+        "galaxies": len(galaxies),
+        "galaxies_a_fit": len(method.galaxies),
+    }
     faintest = _faintest_ln_flux(method, settings)
 
     components = settings.components
     if components is None:
-        trial = method if len(galaxies) <= _CHOICE_ROWS else type(method)(galaxies.at_most(_CHOICE_ROWS, rng))
+        trial = (
+            method
+            if len(method.galaxies) <= _CHOICE_ROWS
+            else type(method)(galaxies.at_most(_CHOICE_ROWS, rng))
+        )
         components, scores = choose_components(trial.space, len(trial.galaxies), settings.seed, threads)
         record["held_out_ln_likelihood"] = {str(size): score for size, score in scores.items()}
 
+    sizes = method.plan(components, settings.fits)
+
     def fit(index: int) -> Fit:
         stream = np.random.default_rng([settings.seed, 3, index])
-        own = method if len(galaxies) <= FIT_ROWS else type(method)(galaxies.at_most(FIT_ROWS, stream))
+        own = method if len(galaxies) <= rows else type(method)(galaxies.at_most(rows, stream))
         return own.space.fit(
-            components, stream, max_steps=settings.max_steps, tolerance=settings.tolerance, threads=threads
+            sizes[index], stream, max_steps=settings.max_steps, tolerance=settings.tolerance, threads=threads
         )
 
-    count, fits = settings.fits or method.default_fits, []
-    for finished in threads.fits(fit, range(count)):
+    fits = []
+    for finished in threads.fits(fit, range(len(sizes))):
         fits.append(finished)
-        progress(len(fits), count)
+        progress(len(fits), len(sizes))
     record |= {"components": components, "fits": [_describe(fit) for fit in fits]}
 
     mixture, selection_flux = method.combine(fits, rng), None
@@ -122,7 +133,13 @@ def _magnitude(ln_flux: float) -> float:
 
 def _describe(fit: Fit) -> dict[str, Any]:
     history = [round(value, 5) for value in fit.history]
-    return {"steps": len(history), "converged": fit.converged, "reseeded": fit.reseeded, "history": history}
+    return {
+        "components": len(fit.mixture),
+        "steps": len(history),
+        "converged": fit.converged,
+        "reseeded": fit.reseeded,
+        "history": history,
+    }
 
 
 def _default_grid(galaxies: TrainingSet, finest_width: float) -> tuple[float, int]:

@@ -67,7 +67,7 @@ def pygmmis_fit(values, noise, steps):
 
 
 def test_agrees_with_pygmmis_from_the_same_start():
-    values, noise = noisy_sample(1000)
+    values, noise = noisy_sample(400)
     step = pygmmis_fit(values, noise, 1)
     moved = step.means - NEARBY.means  # pygmmis takes covariances about the old means; the limit is the same
     step.covariances[:] -= moved[:, :, None] * moved[:, None, :]

@@ -19,7 +19,7 @@ def local_step(grid: Grid, coordinate: Lanes) -> Lanes:
 
 @block
 def grid_width(grid: Grid, mean: Lanes, sigma: Lanes) -> Lanes:
-    """The sigma to give a Gaussian on the grid. Joining the points by lines adds step^2 / 6 to its variance."""
+    """A Gaussian's sigma on the grid, where joining the points by lines adds step^2 / 6 to its variance."""
     step = local_step(grid, mean)
     return sqrt(maximum(sigma * sigma - step * step * (1 / 6), step * step * NARROWEST**2))
 

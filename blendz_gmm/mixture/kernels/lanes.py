@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba.core import types
@@ -32,7 +32,9 @@ from blendz_gmm.mixture.kernels.vectors import (
 LANES = vectors.LANES
 
 #: For annotations: what compiled code holds as 16 doubles, as an array of them, and as an array of int32.
-Lanes = Doubles = Indices = Any
+Lanes: TypeAlias = Any
+Doubles: TypeAlias = Any
+Indices: TypeAlias = Any
 
 
 class _LanesType(types.Type):

@@ -60,8 +60,7 @@ def routine_address(function: Callable[..., None], *sizes: int) -> int:
     return c_address(entry, types.void(*[types.CPointer(types.float64)] * _POINTERS))
 
 
-@intrinsic
-def run(_: Any, address: Any, arrays: Any) -> Any:
+def _run(_: Any, address: Any, arrays: Any) -> Any:
     """Call a routine on a tuple of C-contiguous float64 arrays."""
 
     def emit(context: Any, target: Any, signature: Any, values: Any) -> None:
@@ -74,3 +73,6 @@ def run(_: Any, address: Any, arrays: Any) -> Any:
 
     flat = all(array.layout == "C" and array.dtype == types.float64 for array in arrays)
     return (types.void(types.intp, arrays), emit) if flat else None
+
+
+run: Any = intrinsic(_run)

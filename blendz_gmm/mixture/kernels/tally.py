@@ -40,7 +40,7 @@ def _narrow(grid: Grid, redshift: Lanes, mean: Lanes, sigma: Lanes, normal: Lane
 
 @block
 def _deposit(grid: Grid, n: int, work: FloatArray, pdfs: FloatArray) -> None:
-    """A Gaussian counts towards p(z1) below the other's redshift and towards p(z2) above, so sorting is exact."""
+    """A Gaussian adds to p(z1) below the other's redshift and to p(z2) above it, so sorting is exact."""
     stride = pdfs.shape[2]
     for lane in range(LANES):  # two short loops overlap better in the processor than one long one
         point = int(work[_FIRST, lane])

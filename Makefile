@@ -1,0 +1,51 @@
+PYTHON ?= python3
+VENV ?= .venv
+DEMO ?= demo
+DEMO_SOURCES ?= 3000
+
+BIN := $(abspath $(VENV))/bin
+GMMZ := cd $(DEMO) && $(BIN)/gmmz
+
+.PHONY: demo test lint paper clean
+
+## The whole chain on a simulated survey in which one source in five is a blend.
+demo: $(VENV)/has-simulate
+	mkdir -p $(DEMO)
+	$(GMMZ) simulate -o train.fits --sources $(DEMO_SOURCES) --overwrite
+	$(GMMZ) simulate -o survey.fits --sources $(DEMO_SOURCES) --blend-fraction 0.2 --seed 1 --overwrite
+	$(GMMZ) crossval train.fits --components 20,60,180 --fits 1 --criterion ln_likelihood --overwrite
+	$(GMMZ) train train.fits --overwrite
+	$(GMMZ) infer survey.fits --overwrite
+	$(GMMZ) infer survey.fits --blended --overwrite
+	$(GMMZ) select single.hdf5 blended.hdf5 --blend-prior fit --overwrite
+	$(GMMZ) densityratio blended.hdf5 --train train.fits --overwrite
+	$(GMMZ) evaluate blended.hdf5 --truth survey.fits --evidence evidence.fits
+	$(GMMZ) report model.hdf5 crossval.fits single.hdf5 blended.hdf5 evidence.fits densityratio.fits \
+		--truth survey.fits --train train.fits --overwrite --quiet
+	@echo "Open $(DEMO)/report.html"
+
+test: $(VENV)/has-test
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadfile
+
+lint: $(VENV)/has-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+## The paper's simulation study, with both methods.
+paper: $(VENV)/has-simulate
+	$(BIN)/python scripts/paper_study.py paper-study
+
+clean:
+	rm -rf demo paper-study build dist
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-simulate: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable '.[simulate]'
+	touch $@
+
+$(VENV)/has-test: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable '.[test]'
+	touch $(VENV)/has-simulate $@

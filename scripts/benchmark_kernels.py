@@ -1,0 +1,88 @@
+"""Show that the innermost routine is vector code, and how near it comes to the processor's peak."""
+
+from __future__ import annotations
+
+import os
+import re
+import tempfile
+import time
+
+os.environ["NUMBA_CACHE_DIR"] = tempfile.mkdtemp()  # cached code cannot be disassembled
+
+import numba
+import numpy as np
+from harness import print_table
+
+from blendz_gmm.mixture import compilation
+from blendz_gmm.mixture.kernels.factor import score
+from blendz_gmm.mixture.kernels.lanes import LANES, get, put
+from blendz_gmm.mixture.kernels.packing import aligned_zeros, as_rows, as_tiles
+from blendz_gmm.mixture.kernels.routines import routine_address, run
+
+REPEATS = 2_000_000
+
+
+@numba.njit
+def multiply_add(values, repeats):
+    """Independent chains of fused multiply-adds, which keep the arithmetic units full."""
+    a, b, c, d, e, f = (
+        get(values, 0),
+        get(values, 1),
+        get(values, 2),
+        get(values, 3),
+        get(values, 4),
+        get(values, 5),
+    )
+    for _ in range(repeats):
+        a, b, c, d, e, f = a * 0.9 + 1, b * 0.9 + 1, c * 0.9 + 1, d * 0.9 + 1, e * 0.9 + 1, f * 0.9 + 1
+    put(values, 0, a + b + c + d + e + f)
+
+
+@numba.njit(_nrt=False)
+def repeat_routine(address, arrays, repeats):
+    for _ in range(repeats):
+        run(address, arrays)
+
+
+def seconds_each(function, *arguments) -> float:
+    function(*arguments, 1)
+    started = time.perf_counter()
+    function(*arguments, REPEATS)
+    return (time.perf_counter() - started) / REPEATS
+
+
+def main() -> None:
+    peak, rows = 12 * LANES / seconds_each(multiply_add, aligned_zeros(6, LANES)), []
+    for bands in (6, 9):
+        roots = np.random.default_rng(0).normal(size=(LANES, bands, 2 * bands))
+        components = as_rows(np.zeros(LANES), roots[:, :, 0], roots @ roots.transpose(0, 2, 1))
+        arrays = (as_tiles(components), components[0], aligned_zeros(2, LANES), aligned_zeros(1))
+        seconds = seconds_each(repeat_routine, routine_address(score, bands), arrays)
+        (assembly,) = compilation._kernels[-1].inspect_asm().values()
+        body = assembly[: assembly.index(".Lfunc_end0")]
+        found = re.findall(
+            r"\bv?(add|sub|mul|div|fn?m(?:add|sub)\d+)([ps])d\s.*%([xyz])mm\d+", body
+        )  # x86 only
+        widths = {"x": 2, "y": 4, "z": 8}
+        flops = sum(
+            (1 + name.startswith("f")) * (widths[register] if form == "p" else 1)
+            for name, form, register in found
+        )
+        vector = f"{sum(form == 'p' for _, form, _ in found)} of {len(found)}"
+        rate = flops / seconds
+        rows.append(
+            [
+                str(bands),
+                vector,
+                f"{seconds / LANES * 1e9:.1f}",
+                f"{rate / 1e9:.1f}",
+                f"{rate / peak:.0%} of {peak / 1e9:.0f}",
+            ]
+        )
+    print_table(
+        "Scoring a pair", ["Bands", "Vector instructions", "ns a pair", "GFLOP/s", "Of the peak"], rows
+    )
+
+
+if __name__ == "__main__":
+    main()
