@@ -26,7 +26,7 @@ MEANINGS = {
     Flag.MISSING_BANDS: "some bands were unobserved and are marginalised",
     Flag.BOUNDS_FALLBACK: "nearly all draws were negative, so the truncated sampler was used",
     Flag.FEW_SAMPLES: "the effective sample size is low, so the results are noisy",
-    Flag.POOR_FIT: "the model does not describe the fluxes (a star, an artefact, an unusual galaxy)",
+    Flag.POOR_FIT: "a star, an artefact, an unusual galaxy, or the wrong number of galaxies",
     Flag.OFF_GRID: "over 1% of p(z) lies beyond the redshift grid",
     Flag.FAILED: "no posterior could be computed",
     Flag.BAD_PRIOR: "the source's own blend prior is not a probability",

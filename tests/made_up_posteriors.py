@@ -43,6 +43,7 @@ def write_posterior(
         "ancil/ln_evidence": np.asarray(ln_evidence, float),
         "ancil/flags": np.zeros(rows, np.int32),
         "ancil/fit_probability": np.full(rows, constituents / 4, np.float32),
+        "ancil/ln_fit_ratio": np.ones(rows, np.float32),
         **{f"constituents/pdf_{c}": pdf for c, pdf in enumerate(pdfs, 1) if constituents > 1},
         **{f"ancil/{name}": np.asarray(values) for name, values in dict(carried).items()},
         **{name: np.asarray(values) for name, values in dict(datasets).items()},

@@ -56,6 +56,15 @@ class Evidences:
         return self.source_flags & (NOT_FITTED | Flag.POOR_FIT) == 0
 
 
+def doubt_blends(flags: IntArray, ln_fit_ratio: FloatArray) -> IntArray:
+    """A blend's flags, with POOR_FIT also where the featureless prior explains the source better.
+
+    That matters only to a source that one galaxy does not fit. Two nearly always fit it less badly,
+    so they must be a positively good explanation before it counts as a blend.
+    """
+    return flags | (ln_fit_ratio < 0) * np.int32(Flag.POOR_FIT)
+
+
 def fit_blend_fraction(chunks: Iterable[Evidences], hypotheses: int) -> BlendFraction:
     """The blend fraction of the usable sources of a catalogue, given in any number of chunks."""
     histogram = EvidenceHistogram(hypotheses)

@@ -12,7 +12,7 @@ from blendz_gmm.artifacts.posterior_file import PosteriorFile
 from blendz_gmm.catalogue.options import CatalogueOptions
 from blendz_gmm.catalogue.reader import open_catalogue
 from blendz_gmm.errors import GmmzError
-from blendz_gmm.inference.selection import Evidences
+from blendz_gmm.inference.selection import Evidences, doubt_blends
 from blendz_gmm.pipeline.chunks import rows_in_memory
 from blendz_gmm.pipeline.posterior_summary import differences
 
@@ -37,8 +37,12 @@ class Hypotheses:
         return ((start, min(start + size, rows)) for start in range(0, max(rows, 1), size))
 
     def evidences(self, start: int, stop: int) -> Evidences:
-        names = ("ancil/ln_evidence", "ancil/flags", "ancil/fit_probability")
-        return Evidences.stack(*([file.read(name, start, stop) for file in self.files] for name in names))
+        names = ("ln_evidence", "flags", "fit_probability", "ln_fit_ratio")
+        ln_evidence, flags, probability, ln_ratio = (
+            [file.read(f"ancil/{name}", start, stop) for file in self.files] for name in names
+        )
+        flags[1:] = map(doubt_blends, flags[1:], ln_ratio[1:])
+        return Evidences.stack(ln_evidence, flags, probability)
 
     @property
     def carried(self) -> dict[str, PosteriorFile]:

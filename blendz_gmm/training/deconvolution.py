@@ -88,11 +88,12 @@ class Fit:
     reseeded: int
 
 
-def maximise(mixture: Mixture, sums: FloatArray) -> Mixture:
+def maximise(mixture: Mixture, sums: FloatArray, pseudocount: float = 0.0) -> Mixture:
     """The maximisation step. The weights it returns are numbers of galaxies.
 
     With u = S^-1 (x - mean), a galaxy's true value has mean `mean + V u` and covariance
-    `V - V S^-1 V`, so only the averages of u and of u u^T - S^-1 are needed.
+    `V - V S^-1 V`, so only the averages of u and of u u^T - S^-1 are needed. Each component
+    is fitted as if it had `pseudocount` more galaxies, scattered half as much as in a typical one.
     """
     counts, first, second = from_rows(sums, mixture.dimensions)
     divisor = np.maximum(counts, 1e-10)
@@ -100,6 +101,10 @@ def maximise(mixture: Mixture, sums: FloatArray) -> Mixture:
     old = mixture.covariances
     means = mixture.means + np.einsum("kij,kj->ki", old, first)
     covariances = old + old @ (second - first[:, :, None] * first[:, None, :]) @ old
+    typical = (
+        0.5 * np.average(covariances, axis=0, weights=divisor) * (0.9 + 0.1 * np.eye(mixture.dimensions))
+    )
+    covariances += (pseudocount / (divisor + pseudocount))[:, None, None] * (typical - covariances)
     variances, axes = np.linalg.eigh(covariances)
     covariances = (axes * np.maximum(variances, VARIANCE_FLOOR)[:, None, :]) @ axes.transpose(0, 2, 1)
     return Mixture(counts, means, covariances)
@@ -125,6 +130,7 @@ def deconvolve(
     *,
     max_steps: int,
     tolerance: float,
+    pseudocount: float = 0.0,
     threads: Threads = SERIAL,
 ) -> Fit:
     """Iterate until the mean ln likelihood gains less than `tolerance` a step."""
@@ -136,7 +142,7 @@ def deconvolve(
             active[:] = True
         ln_likelihood, sums = data.expect(mixture, active, threads)
         history.append(float(np.mean(data.weights * ln_likelihood)))
-        counted = maximise(mixture, sums)
+        counted = maximise(mixture, sums, pseudocount)
         if emptied := reseed_empty(counted):
             reseeded += emptied
             active[:] = True

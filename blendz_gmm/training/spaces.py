@@ -16,6 +16,8 @@ from blendz_gmm.training.threads import SERIAL, Threads
 
 #: Below this signal-to-noise, a galaxy's reference flux is estimated from all its bands.
 _WELL_DETECTED = 5.0
+#: With fewer galaxies than this for each dimension, covariances are shrunk in full.
+_SCARCE_PER_DIMENSION = 16
 _GUIDE_COMPONENTS = 12
 _GUIDE_ROWS = 20_000
 
@@ -29,12 +31,13 @@ class Space:
         values: FloatArray,
         noise: FloatArray,
         magnitude_weight: float,
+        pseudocount: float = 0.0,
     ) -> None:
         values, noise = galaxies.with_redshifts(values, noise)
         self._centre, self._spread = column_quantiles(values, 0.5), robust_spread(values)
         self._values = (values - self._centre) / self._spread
         self._noise = noise / np.outer(self._spread, self._spread)
-        self._weights = galaxies.weights
+        self._weights, self._pseudocount = galaxies.weights, pseudocount
         self._features = colour_features(galaxies, magnitude_weight)
 
     def fit(
@@ -51,7 +54,14 @@ class Space:
         values, noise, weights, features = self._select(rows)
         start = cluster_moments(values, noise, weights, kmeans(features, components, rng))
         data = NoisyData(values, noise, weights, features)
-        fit = deconvolve(data, start, max_steps=max_steps, tolerance=tolerance, threads=threads)
+        fit = deconvolve(
+            data,
+            start,
+            max_steps=max_steps,
+            tolerance=tolerance,
+            pseudocount=self._pseudocount,
+            threads=threads,
+        )
         return replace(fit, mixture=fit.mixture.rescaled(self._spread, self._centre))
 
     def ln_likelihood(self, mixture: Mixture, rows: Array | slice, *, redshifts: int = 0) -> FloatArray:
@@ -75,7 +85,9 @@ def flux_space(galaxies: TrainingSet) -> Space:
 
 def colour_space(galaxies: TrainingSet, values: FloatArray, noise: FloatArray) -> Space:
     """Redshift and the `colour_coordinates`."""
-    return Space(galaxies, values, noise, magnitude_weight=0.5)
+    # Small sets cannot pin down a covariance alone. In large ones, shrinking would blur thin components.
+    scarcity = min(_SCARCE_PER_DIMENSION * (values.shape[1] + 1) / len(galaxies), 1.0)
+    return Space(galaxies, values, noise, magnitude_weight=0.5, pseudocount=3 * scarcity**3)
 
 
 def colour_coordinates(galaxies: TrainingSet, points: FloatArray) -> tuple[FloatArray, FloatArray]:

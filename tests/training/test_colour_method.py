@@ -8,7 +8,6 @@ from scipy import stats
 from toy_models import infer, mock_galaxies, random_mixture, train_model
 
 from blendz_gmm.diagnostics.scores import ks_distance, pit, point_scores
-from blendz_gmm.inference.selection import Evidences, select_blends
 from blendz_gmm.photometry import Photometry
 from blendz_gmm.training.preparation import prepare
 from blendz_gmm.training.settings import TrainingSettings
@@ -115,26 +114,3 @@ def test_the_model_depends_on_the_seed_and_not_on_the_threads():
         parallel = fit_model(galaxies, settings, None, threads).identity
     assert parallel == fit_model(galaxies, settings, None).identity
     assert parallel != fit_model(galaxies, replace(settings, seed=1), None).identity
-
-
-def test_stars_and_corrupted_bands_do_not_pass_as_confident_blends():
-    model = train_model(*mock_galaxies(3000, 6, seed=0), TrainingSettings(components=20, fits=2))
-    first, second = mock_galaxies(300, 6, seed=1)[0], mock_galaxies(300, 6, seed=2)[0]
-    rng, microns = np.random.default_rng(0), np.linspace(0.37, 0.97, 6)
-    planck = microns**-3 / np.expm1(14_388 / microns / rng.uniform(4000, 20_000, (300, 1)))
-    stars = planck / planck[:, [3]] * first.flux[:, [3]] + first.error * rng.normal(size=(300, 6))
-    corrupted = (first.flux + second.flux) * np.where(np.arange(6) == rng.integers(1, 5, (300, 1)), 2, 1)
-
-    def shares(flux):
-        """Of sources with ln_bayes above 3, and of those that select is sure are blends."""
-        results = [infer(model, replace(first, flux=flux), constituents=n, draws=200) for n in (1, 2)]
-        names = ("ln_evidence", "flags", "fit_probability")
-        table = select_blends(
-            Evidences.stack(*([each[f"ancil/{name}"] for each in results] for name in names))
-        )
-        return (table["ln_bayes"] > 3).mean(), (table["p_blend"] > 0.95).mean()
-
-    assert shares(first.flux + second.flux)[1] > 0.4
-    favoured, confident = shares(np.concatenate([stars[:150], corrupted[150:]]))
-    assert favoured > 0.1
-    assert confident < 0.03

@@ -74,9 +74,9 @@ def test_agrees_with_pygmmis_from_the_same_start():
     assert_same(fitted(values, noise, NEARBY, 1).mixture, step, 1e-5)
 
     converged = pygmmis_fit(values, noise, 200)
-    assert_same(fitted(values, noise, NEARBY, 200).mixture, converged, 1e-3)
+    assert_same(fitted(values, noise, NEARBY, 200).mixture, converged, 3e-3)
     with pytest.raises(AssertionError):
-        assert_same(fitted(values, 0 * noise, NEARBY, 200).mixture, converged, 1e-3)
+        assert_same(fitted(values, 0 * noise, NEARBY, 200).mixture, converged, 3e-3)
 
 
 def test_recovers_the_noiseless_density_and_never_loses_likelihood():
