@@ -148,7 +148,6 @@ def inference() -> None:
 
 
 def scale() -> None:
-    gmmz("train", TRAINING, "-o", "dc2.hdf5", "--overwrite")
     repeat_rows("sim-blends.fits", 100_000, "rows.fits")
     job = ("infer", "rows.fits", "--model", "paper.hdf5", "--blended", *LEAN, "-o", "out{copy}.hdf5")
     one, two = timed(*job)[0], timed(*job, cores=2)[0]
@@ -157,18 +156,36 @@ def scale() -> None:
     print_table("Rate over that of one worker", ["Run", "Ratio"], rows)
 
     rows = []
-    for title, source, count, options in (
-        ("Single, default DC2 model", VALIDATION, 10**7, ("--model", "dc2.hdf5")),
-        ("Blend, 90 components", "sim-blends.fits", 10**6, ("--model", "paper.hdf5", "--blended")),
-    ):
-        for size in (count // 10, count):
-            repeat_rows(source, size, "rows.fits")
-            seconds, memory = timed("infer", "rows.fits", "-o", "out.hdf5", *options, *LEAN, cores=2)
-            per_source = Path("out.hdf5").stat().st_size / size
-            rows.append([title, f"{size:,}", f"{seconds:,.0f}", f"{memory:.0f}", f"{per_source:,.0f}"])
-            Path("out.hdf5").unlink()
+    lean = ("infer", "rows.fits", "--model", "paper.hdf5", *LEAN)
+
+    def measure(title: str, size: int, output: str, *arguments: object) -> None:
+        seconds, memory = timed(*arguments, "-o", output, cores=2)
+        per_source = Path(output).stat().st_size / size
+        rows.append([title, f"{size:,}", f"{seconds:,.0f}", f"{memory:.0f}", f"{per_source:,.0f}"])
+
+    for size in (10**6, 10**7):
+        repeat_rows("sim-train.fits", size, "rows.fits")
+        measure("`infer`", size, "single.hdf5", *lean)
+        Path("single.hdf5").unlink()
+    for size in (10**5, 10**6):
+        repeat_rows("sim-blends.fits", size, "rows.fits")
+        gmmz(*lean, "-o", "single.hdf5")
+        measure("`infer --blended`", size, "blended.hdf5", *lean, "--blended")
+        measure("`select`", size, "evidence.fits", "select", "--overwrite")
+        measure(
+            "`evaluate`",
+            size,
+            "scores.fits",
+            "evaluate",
+            "blended.hdf5",
+            "--truth",
+            "rows.fits",
+            "--overwrite",
+        )
     print_table(
-        "Long runs on two workers", ["Work", "Sources", "Seconds", "MB a process", "Bytes a source"], rows
+        "Long runs on two cores",
+        ["Command", "Sources", "Seconds", "MB a process", "Bytes a source"],
+        sorted(rows),
     )
 
 

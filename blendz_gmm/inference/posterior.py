@@ -33,8 +33,8 @@ _LEAST_INSIDE, _MOST_DOUBT, _MOST_SKEW = 0.1, 0.03, 0.1
 _ROUNDS = ((1, 0.3), (6, 0.02))
 #: How many tuples the truncated sampler considers.
 _CANDIDATES = 256
-#: Batches hold about this many numbers, which keeps their draws in the processor's cache.
-_BATCH_VALUES = 400_000
+#: Batches hold about this many numbers: enough that Python's share of the time is small.
+_BATCH_VALUES = 1_500_000
 
 
 class Posteriors:

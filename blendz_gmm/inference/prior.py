@@ -10,7 +10,7 @@ from blendz_gmm.mixture.gaussians import Mixture, concatenate
 from blendz_gmm.mixture.kernels.elementary import LN_ZERO
 from blendz_gmm.mixture.kernels.lanes import LANES
 from blendz_gmm.mixture.kernels.layouts import WINDOW, Observations, Tree
-from blendz_gmm.mixture.kernels.packing import as_rows, as_tiles, measurement_rows
+from blendz_gmm.mixture.kernels.packing import aligned, as_rows, as_tiles, measurement_rows
 from blendz_gmm.mixture.model import Model
 from blendz_gmm.photometry import Photometry
 
@@ -47,9 +47,9 @@ class Prior:
             rows = as_rows(np.maximum(np.log(fluxes.weights), LN_ZERO), fluxes.means, fluxes.covariances)
         tiled = reach[_fill_tile(np.arange(len(reach)))].reshape(-1, LANES, 2)
         tile_reach = np.column_stack([tiled[:, :, 0].min(axis=1), tiled[:, :, 1].max(axis=1)])
-        self.tree = Tree(_whole_vectors(rows), as_tiles(rows), len(reach), members, reach, tile_reach)
+        self.tree = Tree(_padded(rows), as_tiles(rows), len(reach), members, reach, tile_reach)
         factors = as_rows(fluxes.weights, self.nodes.means, np.linalg.cholesky(self.nodes.covariances))
-        self.factors = np.ascontiguousarray(factors[:, 1:])
+        self.factors = aligned(_padded(factors[:, 1:], 8))
 
     def observe(self, photometry: Photometry) -> Observations:
         """`photometry` in the prior's units and the kernels' layout. Densities keep its own unit."""
@@ -59,7 +59,7 @@ class Prior:
         margin = WINDOW * photometry.error[:, [self.reference]] / self.scale[self.reference]
         window = flux[:, [self.reference]] + margin * [-1, 1]
         return Observations(
-            rows=_whole_vectors(rows),
+            rows=_padded(rows),
             ln_constant=constant - np.where(observed, np.log(self.scale), 0.0).sum(axis=1),
             n_observed=observed.sum(axis=1),
             window=np.where(np.isfinite(window).all(axis=1, keepdims=True), window, [-np.inf, np.inf]),
@@ -97,8 +97,8 @@ class Prior:
         return concatenate(levels), np.cumsum([len(level) // LANES for level in levels]), reach
 
 
-def _whole_vectors(rows: FloatArray) -> FloatArray:
-    return np.pad(rows, ((0, 0), (0, -rows.shape[1] % LANES)))
+def _padded(rows: FloatArray, multiple: int = LANES) -> FloatArray:
+    return np.pad(rows, ((0, 0), (0, -rows.shape[1] % multiple)))
 
 
 def _fill_tile(indices: IntArray) -> IntArray:

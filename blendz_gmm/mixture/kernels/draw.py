@@ -13,7 +13,17 @@ from blendz_gmm.arrays import Array, FloatArray, IntArray
 from blendz_gmm.mixture.compilation import block, lean_kernel
 from blendz_gmm.mixture.kernels.elementary import minimum, sqrt
 from blendz_gmm.mixture.kernels.factor import back_substitute, factorise, packed
-from blendz_gmm.mixture.kernels.lanes import LANES, Doubles, Lanes, gather, get, if_less, put, spread, store
+from blendz_gmm.mixture.kernels.lanes import (
+    LANES,
+    Doubles,
+    Lanes,
+    gather_eight,
+    get,
+    if_less,
+    put,
+    spread,
+    store,
+)
 from blendz_gmm.mixture.kernels.layouts import Draws
 from blendz_gmm.mixture.kernels.routines import run
 from blendz_gmm.mixture.kernels.streams import normals
@@ -31,9 +41,15 @@ class Scratch(NamedTuple):
 
 
 @block
+def _columns(dimensions: int) -> int:
+    """The length of a mean and a Cholesky factor, padded to a multiple of 8."""
+    return (packed(dimensions, dimensions) + 7) & -8
+
+
+@block
 def _coordinate(factors: Doubles, normal: Doubles, dimensions: int, part: int, row: int, terms: int) -> Lanes:
     """Row `row` of one constituent's mean + L normal, from its first `terms` terms."""
-    first = part * packed(dimensions, dimensions)
+    first = part * _columns(dimensions)
     value = get(factors, first + row)
     for k in range(terms):
         value += get(factors, first + dimensions + packed(row, k)) * get(normal, part * dimensions + k)
@@ -45,7 +61,7 @@ def _solve_for_excess(
     bands: int, parts: int, dimensions: int, factors: Doubles, normal: Doubles, source: Doubles, work: Doubles
 ) -> None:
     """Leave S^-1 (F_drawn - F_observed) in row `bands` of `work`."""
-    columns, noise_factor = packed(dimensions, dimensions), 1 + packed(bands, bands)
+    columns, noise_factor = _columns(dimensions), 1 + packed(bands, bands)
     for i in range(bands):
         excess = spread(source[1 + i])
         for part in range(parts):
@@ -73,7 +89,7 @@ def move_draws(
     """A routine: from standard normals to posterior draws. `sizes` is (bands, constituents, dimensions).
 
     Args:
-        factors: Each constituent's mean and packed Cholesky factor, fluxes first.
+        factors: Each constituent's mean and packed Cholesky factor, fluxes first, padded.
         normal: Those of each constituent, then those of the noise.
         source: Its measurement row, then the packed Cholesky factor of its noise.
         values: Each constituent's coordinates, then the mean and sigma of each redshift given all else.
@@ -81,7 +97,7 @@ def move_draws(
     bands, parts, dimensions = sizes
     _solve_for_excess(bands, parts, dimensions, factors, normal, source, work)
     for part in range(parts):
-        first = part * packed(dimensions, dimensions) + dimensions
+        first = part * _columns(dimensions) + dimensions
         for k in range(bands):
             value = get(normal, part * dimensions + k)
             for i in range(k, bands):
@@ -119,8 +135,8 @@ def _fetch(factors: FloatArray, chosen: IntArray, start: int, scratch: Scratch) 
             offset = chosen[start + lane, part] * columns
             changed |= offset != offsets[lane]
             offsets[lane] = offset
-        for column in range(columns if changed else 0):
-            put(scratch.factors, part * columns + column, gather(factors, column, offsets))
+        for column in range(0, columns if changed else 0, 8):
+            gather_eight(factors, offsets, column, scratch.factors, part * columns + column)
 
 
 @lean_kernel

@@ -21,7 +21,6 @@ from blendz_gmm.mixture.kernels.vectors import (
     DOUBLE,
     DOUBLES,
     INT32,
-    INTEGERS,
     Memory,
     Vector,
     builder,
@@ -174,12 +173,28 @@ def put(array: Doubles, slot: int, value: Lanes) -> None:
 
 
 @primitive
-def gather(array: Doubles, shift: int, indices: Indices) -> Lanes:
-    """`array[shift + indices[:16]]`."""
-    index = builder().load(indices.address(0, ir.VectorType(INT32, LANES)), align=4)
-    offsets = builder().mul(builder().sext(index, INTEGERS), INTEGERS([8] * LANES))
-    first = vectors.repeat(builder().ptrtoint(array.address(shift, DOUBLE), INTEGERS.element))
-    addresses = builder().inttoptr(builder().add(first, offsets), ir.VectorType(DOUBLE.as_pointer(), LANES))
-    everywhere = ir.VectorType(ir.IntType(1), LANES)([1] * LANES)
-    name = f"masked.gather.v{LANES}f64.v{LANES}p0"
-    return Vector(llvm_call(name, DOUBLES, addresses, INT32(8), everywhere, DOUBLES(ir.Undefined)))
+def gather_eight(array: Doubles, starts: Indices, shift: int, out: Doubles, slot: int) -> None:
+    """Set 8 rows of `out`, from `slot` on, so that each lane gets the 8 elements from `starts[lane] + shift`.
+
+    It loads runs and transposes them, which is several times faster than gather instructions.
+    """
+    emit, eight = builder(), ir.VectorType(DOUBLE, 8)
+    for half in (0, 8):
+        indices = (emit.sext(emit.load(starts.address(half + lane, INT32)), shift.type) for lane in range(8))
+        runs = [emit.load(array.address(emit.add(index, shift), eight), align=8) for index in indices]
+        for _ in range(3):  # three perfect shuffles transpose an 8 x 8 block
+            runs = [
+                emit.shuffle_vector(
+                    runs[k],
+                    runs[k + 4],
+                    ir.VectorType(INT32, 8)([start + i // 2 + 8 * (i % 2) for i in range(8)]),
+                )
+                for k in range(4)
+                for start in (0, 4)
+            ]
+        for row, values in enumerate(runs):
+            emit.store(
+                values,
+                out.address(emit.add(_slot_start(slot), slot.type(row * LANES + half)), eight),
+                align=8,
+            )
