@@ -1,7 +1,7 @@
 """Time gmmz beside pygmmis, astroML, FlexZBoost and GPz, in one run on the same core (Linux).
 
     pip install -e '.[simulate,benchmark]'
-    python scripts/benchmark.py [--parts fitting,inference,scale,kernels]
+    python scripts/benchmark.py [--parts fitting,inference,workers,scale,kernels]
 
 The DC2 galaxies are those that RAIL ships. gmmz is timed as whole commands, start-up included,
 with its kernels already compiled. `scale` writes about 13 GB under --folder.
@@ -33,6 +33,10 @@ CORES = sorted(os.sched_getaffinity(0))
 LEAN = ("--keep-samples", 0, "--overwrite")
 PAPER = ("--method", "paper", "--components")
 HEADER = ["Work", "gmmz", "Peer", "Ratio"]
+#: A child's peak memory counts its parent's at the fork, so commands are started from a small process.
+LAUNCHER = """import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"""
 
 
 @contextlib.contextmanager
@@ -44,26 +48,13 @@ def on_cores(cores: list[int]):
     os.sched_setaffinity(0, before)
 
 
-def timed(*arguments: object, cores: int = 1, copies: int = 1) -> tuple[float, float]:
+def timed(*arguments: object, cores: int = 1) -> tuple[float, float]:
     """The seconds that a command takes, and the MB of its largest process."""
+    line = [sys.executable, "-c", LAUNCHER, *GMMZ, *map(str, arguments), "--quiet"]
     started = time.perf_counter()
     with on_cores(CORES[:cores]):
-        lines = ([str(each).format(copy=copy) for each in arguments] for copy in range(copies))
-        processes = [
-            os.posix_spawn(
-                sys.executable, [sys.executable, "-c", LAUNCHER, *GMMZ, *line, "--quiet"], os.environ
-            )
-            for line in lines
-        ]
-    if any(os.waitpid(process, 0)[1] for process in processes):
-        sys.exit(f"gmmz {arguments[0]} failed")
-    return time.perf_counter() - started, int(Path("peak-kb").read_text()) / 1024
-
-
-#: A child's peak memory counts its parent's at the fork, so commands are started from a small process.
-LAUNCHER = """import resource, subprocess, sys
-subprocess.run(sys.argv[1:], check=True)
-open("peak-kb", "w").write(str(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss))"""
+        peak = subprocess.run(line, check=True, stdout=subprocess.PIPE).stdout
+    return time.perf_counter() - started, int(peak) / 1024
 
 
 def peer(*arguments: object) -> float:
@@ -147,14 +138,16 @@ def inference() -> None:
     print_table("Training and inference on one core", HEADER, rows)
 
 
-def scale() -> None:
-    repeat_rows("sim-blends.fits", 100_000, "rows.fits")
-    job = ("infer", "rows.fits", "--model", "paper.hdf5", "--blended", *LEAN, "-o", "out{copy}.hdf5")
-    one, two = timed(*job)[0], timed(*job, cores=2)[0]
-    apart = timed(*job, "--workers", 1, cores=2, copies=2)[0] / 2
-    rows = [["Two workers", f"{one / two:.2f}x"], ["Two separate runs at once", f"{one / apart:.2f}x"]]
-    print_table("Rate over that of one worker", ["Run", "Ratio"], rows)
+def workers() -> None:
+    """One worker and two take turns, since a machine's speed drifts."""
+    repeat_rows("sim-blends.fits", 60_000, "rows.fits")
+    job = ("infer", "rows.fits", "--model", "paper.hdf5", "--blended", *LEAN, "-o", "out.hdf5")
+    ratios = [timed(*job)[0] / timed(*job, cores=2)[0] for _ in range(3)]
+    row = [f"{np.median(ratios):.2f}x", ", ".join(f"{ratio:.2f}" for ratio in ratios)]
+    print_table("Two workers over one", ["Median", "Rounds"], [row])
 
+
+def scale() -> None:
     rows = []
     lean = ("infer", "rows.fits", "--model", "paper.hdf5", *LEAN)
 
@@ -224,7 +217,7 @@ def prepare() -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (fitting, inference, scale, kernels)}
+    parts = {part.__name__: part for part in (fitting, inference, workers, scale, kernels)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--parts", default=",".join(parts))
     parser.add_argument("--folder", help="where to put the temporary files")
