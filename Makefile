@@ -25,7 +25,7 @@ demo: $(VENV)/has-simulate
 	@echo "Open $(DEMO)/report.html"
 
 test: $(VENV)/has-test
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadfile
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal
 
 lint: $(VENV)/has-test
 	$(BIN)/ruff check .
@@ -43,9 +43,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/has-simulate: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable '.[simulate]'
+	$(BIN)/pip install --quiet --no-compile --editable '.[simulate]'
 	touch $@
 
 $(VENV)/has-test: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable '.[test]'
+	$(BIN)/pip install --quiet --no-compile --editable '.[test]'
 	touch $(VENV)/has-simulate $@

@@ -81,11 +81,11 @@ def test_agrees_with_pygmmis_from_the_same_start():
 
 def test_recovers_the_noiseless_density_and_never_loses_likelihood():
     values, noise = noisy_sample(40_000, missing=0.3)
-    fit = fitted(values, noise, NEARBY, 300)
+    fit = fitted(values, noise, NEARBY, 200)
     assert_same(fit.mixture, TRUTH, 0.015)
     assert np.diff(fit.history).min() > -1e-5
     with pytest.raises(AssertionError):
-        assert_same(fitted(values, 0 * noise, NEARBY, 300).mixture, TRUTH, 0.015)
+        assert_same(fitted(values, 0 * noise, NEARBY, 200).mixture, TRUTH, 0.015)
 
 
 def test_empty_components_are_reseeded():

@@ -158,7 +158,7 @@ def store(array: Doubles, start: int, value: Lanes) -> None:
 
 
 def _slot_start(slot: Any) -> Any:
-    return slot * LANES if isinstance(slot, int) else builder().mul(slot, slot.type(LANES))
+    return slot * LANES if isinstance(slot, int) else builder().mul(slot, INT64(LANES))
 
 
 @primitive
@@ -180,7 +180,7 @@ def gather_eight(array: Doubles, starts: Indices, shift: int, out: Doubles, slot
     """
     emit, eight = builder(), ir.VectorType(DOUBLE, 8)
     for half in (0, 8):
-        indices = (emit.sext(emit.load(starts.address(half + lane, INT32)), shift.type) for lane in range(8))
+        indices = (emit.sext(emit.load(starts.address(half + lane, INT32)), INT64) for lane in range(8))
         runs = [emit.load(array.address(emit.add(index, shift), eight), align=8) for index in indices]
         for _ in range(3):  # three perfect shuffles transpose an 8 x 8 block
             runs = [
@@ -195,6 +195,6 @@ def gather_eight(array: Doubles, starts: Indices, shift: int, out: Doubles, slot
         for row, values in enumerate(runs):
             emit.store(
                 values,
-                out.address(emit.add(_slot_start(slot), slot.type(row * LANES + half)), eight),
+                out.address(emit.add(_slot_start(slot), INT64(row * LANES + half)), eight),
                 align=8,
             )

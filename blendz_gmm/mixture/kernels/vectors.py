@@ -12,8 +12,8 @@ from numba.core import cgutils
 LANES = 16
 DOUBLE = ir.DoubleType()
 DOUBLES = ir.VectorType(DOUBLE, LANES)
-INTEGERS = ir.VectorType(ir.IntType(64), LANES)
-INT32 = ir.IntType(32)
+INT32, INT64 = ir.IntType(32), ir.IntType(64)
+INTEGERS = ir.VectorType(INT64, LANES)
 
 _builders: list[Any] = []  # numba compiles under one lock, so threads do not meet here
 
@@ -79,7 +79,7 @@ class Memory:
         self.pointer = pointer
 
     def address(self, start: Any, kind: Any) -> Any:
-        index = ir.IntType(64)(start) if isinstance(start, int) else start
+        index = INT64(start) if isinstance(start, int) else start
         return builder().bitcast(builder().gep(self.pointer, [index]), kind.as_pointer())
 
     def __getitem__(self, index: int) -> Vector:
