@@ -21,6 +21,7 @@ from blendz_gmm.mixture.kernels.vectors import (
     DOUBLE,
     DOUBLES,
     INT32,
+    INT64,
     Memory,
     Vector,
     builder,
