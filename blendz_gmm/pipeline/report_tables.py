@@ -10,7 +10,7 @@ from blendz_gmm.arrays import Array
 from blendz_gmm.artifacts.posterior_file import PosteriorFile
 from blendz_gmm.artifacts.tables import TableFile
 from blendz_gmm.diagnostics.text_tables import TextTable, number
-from blendz_gmm.flags import MEANINGS, NOT_FITTED
+from blendz_gmm.flags import MEANINGS, NOT_FITTED, Flag
 from blendz_gmm.pipeline.posterior_summary import blocks, count_flags
 from blendz_gmm.pipeline.reduction import EVIDENCE, MODEL, PDF_FORMATS, POSTERIOR, ResultFile
 from blendz_gmm.pipeline.scoring import sorted_constituents
@@ -117,13 +117,15 @@ def concerns(study: Study, flags: FlagCounts) -> Iterator[str]:
     for file, counts in flags.items():
         if models and file.provenance.model_id not in models:
             yield f"{file.path.name} was not made with the model in this report."
-        if file.provenance.format == EVIDENCE:
-            continue
+        is_evidence = file.provenance.format == EVIDENCE
         for flag, meaning in MEANINGS.items():
+            # A blend is a poor single, so where there is an evidence table, it alone judges the fits.
+            if is_evidence != (flag == Flag.POOR_FIT and bool(study.find(EVIDENCE))):
+                continue
             count, total = counts[str(flag.name)], counts[ALL]
             if count > (0 if flag & NOT_FITTED else COMMON_FLAG * total):
                 yield f"{count:,} of the {total:,} sources in {file.path.name} have {flag.name}: {meaning}."
-        if study.truth:
+        if study.truth and not is_evidence:
             yield from _calibration_concerns(study, file)
 
 
