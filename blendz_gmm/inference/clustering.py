@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import ndtr
 
-from blendz_gmm.arrays import FloatArray
 from blendz_gmm.errors import GmmzError
 from blendz_gmm.inference.settings import Correlation
 from blendz_gmm.limits import MAX_REDSHIFT
@@ -23,6 +22,7 @@ class Clustering:
 
     def __init__(self, correlation: Correlation, logarithmic: bool) -> None:
         from astropy import cosmology
+        from scipy.integrate import cumulative_trapezoid
 
         if correlation.cosmology not in cosmology.available:
             raise GmmzError(
@@ -33,11 +33,11 @@ class Clustering:
         self._logarithmic = logarithmic
         self._redshift = np.expm1(np.linspace(0, np.log1p(MAX_REDSHIFT), 4001))
         self._per_redshift = universe.hubble_distance.to_value("Mpc") * universe.inv_efunc(self._redshift)
-        self._distance = _cumulative(self._per_redshift, self._redshift)
+        self._distance = cumulative_trapezoid(self._per_redshift, self._redshift, initial=0)
 
         self._separation = np.r_[0.0, np.geomspace(correlation.r_min, correlation.r_max, 4000)]
         xi = (np.maximum(self._separation, correlation.r_min) / correlation.r0) ** -correlation.gamma
-        self._xi_integral = _cumulative(xi, self._separation)
+        self._xi_integral = cumulative_trapezoid(xi, self._separation, initial=0)
 
     def add_close_pairs(self, draws: Draws) -> Draws:
         """Twice as many draws, whose weights add up to those of `draws` times 1 + xi."""
@@ -59,7 +59,3 @@ class Clustering:
         redshift = np.stack([draws.redshift[:, 0], coordinate], axis=1)
         twins = Draws(weight, redshift, redshift, np.zeros_like(redshift), draws.flux)
         return Draws(*(np.concatenate(both, axis=-1) for both in zip(draws, twins, strict=True)))
-
-
-def _cumulative(values: FloatArray, points: FloatArray) -> FloatArray:
-    return np.r_[0.0, np.cumsum(0.5 * (values[1:] + values[:-1]) * np.diff(points))]

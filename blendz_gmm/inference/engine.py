@@ -65,7 +65,6 @@ class Inference:
     def layout(self) -> Layout:
         """The shape of one source's entry in each array that `run` returns, and its type."""
         n, kept, bands = self.constituents, self.settings.keep_samples, len(self.bands)
-        has_fluxes = self._prior.parts == n
         scalars = [
             *(f"z{name}" for name in SUMMARIES),
             "chi2",
@@ -78,11 +77,11 @@ class Inference:
         for place in range(1, n + 1) if n > 1 else ():
             shapes[f"constituents/pdf_{place}"] = self.grid.shape
             shapes |= {f"ancil/z{place}_{name}": () for name in SUMMARIES}
-            if has_fluxes:
+            if self._prior.has_fluxes:
                 shapes[f"ancil/flux_{place}"] = shapes[f"ancil/flux_err_{place}"] = (bands,)
         if kept:
             shapes |= {"samples/z": (kept, n), "samples/weight": (kept,)}
-            if has_fluxes:
+            if self._prior.has_fluxes:
                 shapes["samples/flux"] = (kept, n, bands)
         others = {"ancil/flags": "i4", "ancil/ln_evidence": "f8", "ancil/n_bands": "i2"}
         layout: Layout = {path: ((), np.dtype(kind)) for path, kind in others.items()}
@@ -140,7 +139,7 @@ class Inference:
         for place in range(self.constituents) if self.constituents > 1 else ():
             names = (f"constituents/pdf_{place + 1}", f"ancil/z{place + 1}_")
             columns |= self._described(pdfs[:, 0, place] + pdfs[:, 1, place], *names)
-            if prior.parts == self.constituents:
+            if prior.has_fluxes:
                 mean, square = result.flux_moments[:, 0, place], result.flux_moments[:, 1, place]
                 columns[f"ancil/flux_{place + 1}"] = mean * prior.scale
                 columns[f"ancil/flux_err_{place + 1}"] = (
@@ -152,7 +151,7 @@ class Inference:
                 "samples/z": np.exp(samples) if prior.logarithmic else samples,
                 "samples/weight": np.array(1 / kept),
             }
-            if prior.parts == self.constituents:
+            if prior.has_fluxes:
                 columns["samples/flux"] = result.flux_samples * prior.scale
 
         columns["ancil/flags"] = (

@@ -28,12 +28,13 @@ def ln_normaliser(prior: Prior, selection_flux: float | None, clustering: Cluste
     kept = [1.0]
     if inside.any() and (selection_flux or clustering):
         limit = (selection_flux or 0.0) / prior.scale[prior.reference]
+        if clustering:
+            centre, width = redshift_given_flux(prior.mixture, components, values)
         kept = []
         for _ in range(_PAIRINGS if prior.parts > 1 else 1):
             tuples = np.array([rng.permutation(len(values)) for _ in range(prior.parts)])
             weight = (values[tuples, prior.reference].sum(axis=0) > limit).astype(float)[None]
             if clustering:
-                centre, width = redshift_given_flux(prior.mixture, components, values)
                 pairs = Draws(
                     weight, values[None, tuples, -1], centre[None, tuples], width[None, tuples], weight
                 )

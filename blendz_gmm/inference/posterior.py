@@ -182,7 +182,7 @@ class Solver:
         redshift = draws.redshift[source, :, picks]
         order = np.argsort(redshift, axis=2)
         result.redshift_samples[rows] = np.take_along_axis(redshift, order, axis=2)
-        if self._prior.parts == self._prior.redshifts:
+        if self._prior.has_fluxes:
             result.flux_samples[rows] = draws.flux[source[:, :, None], order, :, picks[:, :, None]]
 
     def _batches(self, rows: IntArray, count: int) -> Iterator[IntArray]:

@@ -23,6 +23,7 @@ class Prior:
 
     Attributes:
         parts: How many components are added up to make a source.
+        has_fluxes: Whether constituents have their own fluxes; not if the model was trained on blends.
         nodes: A Gaussian for each node of `tree`. Padding has weight 0.
         factors: Each node's mean and Cholesky factor, as one row.
     """
@@ -31,6 +32,7 @@ class Prior:
         self.parts = parts
         self.bands = len(model.bands)
         self.redshifts = parts * model.n_redshifts
+        self.has_fluxes = model.n_redshifts == 1
         self.reference = model.reference_index
         self.logarithmic = model.log_redshift
 

@@ -76,7 +76,7 @@ def _as_draws(prior: Prior, tuples: IntArray, values: FloatArray, weight: FloatA
     values = values.reshape(count, prior.parts, -1)
     redshift = values[:, :, prior.bands :].reshape(count, -1)
     centre, width = redshift, np.zeros_like(redshift)
-    if prior.redshifts == prior.parts:
+    if prior.has_fluxes:
         given = redshift_given_flux(prior.nodes, tuples.ravel(), values.reshape(tuples.size, -1))
         mean, sigma = (moment.reshape(count, -1) for moment in given)
         usable = prior.logarithmic | (mean > -2 * sigma)  # else only a far tail of the Gaussian is positive

@@ -49,11 +49,6 @@ def with_decimal_point(value: str) -> str:
     return value.replace(",", ".") if _COMMA_NUMBER.fullmatch(value) else value
 
 
-def is_blank(line: str) -> bool:
-    """Whether a line has no values, as when a spreadsheet saves an empty row."""
-    return not line.strip(_PADDING)
-
-
 def is_comment(line: str) -> bool:
     """A spreadsheet's #N/A is a value."""
     line = line.lstrip(" \t\ufeff")
