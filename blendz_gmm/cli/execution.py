@@ -107,9 +107,10 @@ def _executor(options: dict[str, Any]) -> contextlib.AbstractContextManager[Exec
 
 
 def _trim_overheads() -> None:
-    """Spare a short run threads that it never uses, and a last collection of numba's many objects."""
+    """Spare a short run threads that it never uses, and collections of the libraries' many objects."""
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(name, "1")
+    gc.set_threshold(100_000)
     atexit.register(gc.freeze)
 
 

@@ -7,7 +7,6 @@ selection in that band can change.
 from __future__ import annotations
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtr, softmax
 
 from blendz_gmm.arrays import FloatArray
@@ -37,10 +36,8 @@ class Brightness:
         brightest = prior.parts * (abs(mean) + 8 * sigma).max()
         edges = np.arange(np.log(np.hypot(mean, sigma).min()) - _BELOW, np.log(brightest), _STEP)
         self._ln_flux = 0.5 * (edges[1:] + edges[:-1])
-        # Upper tails, since a difference of probabilities near 1 would lose the rare bright galaxies.
-        blocks = np.array_split(np.arange(len(flux)), 1 + len(flux) // 1000)
-        brighter = sum(flux.weights[k] @ ndtr((mean[k] - np.exp(edges)) / sigma[k]) for k in blocks)
-        one = total = -np.diff(brighter) * _share_inside(draws, self._band, edges)
+        one = _binned(flux.weights, mean, sigma, np.exp(edges)) * _share_inside(draws, self._band, edges)
+        total: FloatArray = one
         for _ in range(1, prior.parts):
             total = self._add(total, one)
         self._ln_density = np.log(np.maximum(total / _STEP, _TINY)) - self._ln_flux
@@ -82,11 +79,25 @@ class Brightness:
         return total[:size]
 
 
+def _binned(weights: FloatArray, mean: FloatArray, sigma: FloatArray, edges: FloatArray) -> FloatArray:
+    """The mass of a mixture between each two edges. Components of like size are done together."""
+    # Beyond these limits, the upper tail is 1 or 0 in double precision.
+    low, high, mass = mean - 8 * sigma, mean + 38 * sigma, np.zeros(len(edges) - 1)
+    for k in np.array_split(np.lexsort((high[:, 0], low[:, 0] > 0)), 1 + len(weights) // 100):
+        first, last = np.searchsorted(edges, [low[k].min(), high[k].max()])
+        first = max(first - 1, 0)
+        # Upper tails, since a difference of probabilities near 1 would lose the rare bright galaxies.
+        mass[first:last] -= np.diff(weights[k] @ ndtr((mean[k] - edges[first : last + 1]) / sigma[k]))
+    return mass
+
+
 def _share_inside(draws: PriorDraws, band: int, edges: FloatArray) -> FloatArray:
     """In each bin of ln flux, the share of the mixture that is inside the bounds."""
     ln_flux = np.log(np.maximum(draws.values[:, band], _TINY))
+    reach = round(4 * _SMOOTHING / _STEP)
+    kernel = softmax(-0.5 * (np.arange(-reach, reach + 1) * _STEP / _SMOOTHING) ** 2)
     inside, drawn = (
-        gaussian_filter1d(np.histogram(values, edges)[0].astype(float), _SMOOTHING / _STEP)
+        np.convolve(np.pad(np.histogram(values, edges)[0], reach, "symmetric"), kernel, "valid")
         for values in (ln_flux[draws.inside], ln_flux)
     )
     # Where there are few draws, this leans on the prior's own average.

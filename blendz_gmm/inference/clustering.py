@@ -7,7 +7,6 @@ separately: each draw gets a twin whose redshifts are moved together, and weight
 from __future__ import annotations
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtr, ndtri
 
 from blendz_gmm.arrays import FloatArray
@@ -21,7 +20,7 @@ _IRRATIONALS = ((np.sqrt(5) - 1) / 2, np.sqrt(2), np.sqrt(3), np.sqrt(7))
 #: A redshift is taken to be at least this common, beside the commonest, so that no twin outweighs the rest.
 _RAREST = 0.01
 #: The redshifts of a physical pair are this far apart, only so that they can be sorted.
-_TIE = 1e-7
+_TIE = 4e-6
 
 
 def evenly_spread(count: int, sequence: int = 0) -> FloatArray:
@@ -61,7 +60,7 @@ class Clustering:
         distance = np.interp(first, self._redshift, self._distance) + separation
         second = np.maximum(np.interp(distance, self._distance, self._redshift), 1e-10)
 
-        centre, width = draws.mean[:, 1], draws.sigma[:, 1]
+        centre, width = draws.mean[:, 1].astype(float), draws.sigma[:, 1].astype(float)
         coordinate = np.log(second) if self._logarithmic else second
         density = np.exp(-0.5 * ((coordinate - centre) / width) ** 2) / (np.sqrt(2 * np.pi) * width)
         density /= second if self._logarithmic else np.maximum(ndtr(centre / width), 1e-300)
@@ -69,7 +68,7 @@ class Clustering:
         weight = draws.weight * np.where(distance > 0, 2 * self._xi_integral[-1] * per_distance, 0.0)
 
         redshift = np.stack([draws.redshift[:, 0], coordinate], axis=1)
-        return _joined(draws, Draws(weight, redshift, redshift, np.zeros_like(redshift), draws.flux))
+        return _with_twins(draws, weight, redshift, redshift, np.zeros_like(redshift))
 
 
 class PhysicalPairs:
@@ -81,6 +80,8 @@ class PhysicalPairs:
     """
 
     def __init__(self, redshifts: FloatArray, logarithmic: bool, *, sorted_later: bool) -> None:
+        from scipy.ndimage import gaussian_filter1d
+
         self.strength, self._logarithmic, self._sorted_later = 1.0, logarithmic, sorted_later
         density, edges = np.histogram(redshifts, 200, density=True)
         density = gaussian_filter1d(density, 1.0)
@@ -91,7 +92,10 @@ class PhysicalPairs:
 
     def add_close_pairs(self, draws: Draws) -> Draws:
         """Twice as many draws. A twin's redshift is drawn from the product of the two Gaussians."""
-        (first, second), variances = draws.mean.swapaxes(0, 1), np.maximum(draws.sigma, 1e-8) ** 2
+        (first, second), variances = (
+            draws.mean.swapaxes(0, 1),
+            np.maximum(draws.sigma, 1e-8, dtype=float) ** 2,
+        )
         total, count = variances.sum(axis=1), draws.weight.shape[1]
         mean = (first * variances[:, 1] + second * variances[:, 0]) / total
         sigma = np.sqrt(variances.prod(axis=1) / total)
@@ -107,11 +111,16 @@ class PhysicalPairs:
         spread = (redshift, np.zeros_like(redshift))
         if not self._sorted_later:
             spread = (np.stack([mean, mean], axis=1), np.stack([sigma, sigma], axis=1))
-        return _joined(draws, Draws(weight, redshift, *spread, draws.flux))
+        return _with_twins(draws, weight, redshift, *spread)
 
 
 ClosePairs = Clustering | PhysicalPairs
 
 
-def _joined(draws: Draws, twins: Draws) -> Draws:
-    return Draws(*(np.concatenate(both, axis=-1) for both in zip(draws, twins, strict=True)))
+def _with_twins(
+    draws: Draws, weight: FloatArray, redshift: FloatArray, mean: FloatArray, sigma: FloatArray
+) -> Draws:
+    twins = Draws(weight, redshift, mean, sigma, mean, sigma, draws.flux)
+    return Draws(
+        *(np.concatenate(both, axis=-1, dtype=np.float32) for both in zip(draws, twins, strict=True))
+    )

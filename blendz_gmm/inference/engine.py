@@ -20,11 +20,12 @@ from blendz_gmm.inference.members import Members
 from blendz_gmm.inference.normaliser import PriorDraws, normaliser, prior_draws
 from blendz_gmm.inference.posterior import Solver
 from blendz_gmm.inference.prior import Prior
-from blendz_gmm.inference.sampler import beam_capacity, warn_of_idle_settings, whole_vectors
+from blendz_gmm.inference.sampler import Sampler, beam_capacity, warn_of_idle_settings, whole_vectors
 from blendz_gmm.inference.settings import InferenceSettings
 from blendz_gmm.inference.shape_weights import ShapeWeights
 from blendz_gmm.inference.summaries import SUMMARIES, summarise
 from blendz_gmm.mixture.model import Model
+from blendz_gmm.mixture.packing import aligned
 from blendz_gmm.photometry import Photometry
 from blendz_gmm.simd.compilation import one_compiler_at_a_time
 from blendz_gmm.simd.lanes import LANES
@@ -32,7 +33,7 @@ from blendz_gmm.simd.lanes import LANES
 #: Fewer samples leave an evidence uncertain by over 14%; more than this off the grid shifts a 95% interval.
 _FEW_SAMPLES, _OFF_GRID = 50, 0.01
 #: Sources are done in blocks of about this many stored numbers, which bounds the working memory.
-_BLOCK_VALUES = 300_000
+_BLOCK_VALUES = 1_000_000
 
 
 class Inference:
@@ -72,8 +73,10 @@ class Inference:
         )
 
         featureless = featureless_model(model)
-        self._prior = Prior(members.widened(model), 2) if members else prior
-        self._featureless = Prior(members.widened(featureless), 2) if members else Prior(featureless, 1)
+        self._any_width = Prior(members.widened(model), 2) if members else prior
+        self._prior = self._any_width.for_width(settings.search_width)
+        featureless, parts = (members.widened(featureless), 2) if members else (featureless, 1)
+        self._featureless = Prior(featureless, parts, self._prior.scale)
         beam_capacity(self._prior, settings.search_width)  # refuses a search that is too large
         self._as_single = None
         if model.odds_correction and prior.parts > 1:
@@ -87,11 +90,12 @@ class Inference:
             )
             self._as_single = Inference(replace(model, shapes=None), alone)
 
-        points = np.arange(whole_vectors(len(self.grid) + LANES)) * self.grid[1]
+        points = np.arange(whole_vectors(len(self.grid))) * self.grid[1]
         coordinate, jacobian = points, np.ones_like(points)
         if model.log_redshift:
             coordinate, jacobian = np.r_[-1e3, np.log(points[1:])], np.r_[0.0, 1 / points[1:]]
-        self._grid = Grid(float(self.grid[1]), len(self.grid), model.log_redshift, coordinate, jacobian)
+        arrays = (aligned(each, np.float32) for each in (coordinate, jacobian))
+        self._grid = Grid(float(self.grid[1]), len(self.grid), model.log_redshift, *arrays)
 
     @property
     def layout(self) -> Shapes:
@@ -127,6 +131,7 @@ class Inference:
         other, own = copy.copy(self), self.settings
         width = min(search_width, own.search_width or search_width)
         other.settings = replace(own, draws=min(draws, own.draws), search_width=width)
+        other._prior = self._any_width.for_width(width)
         return other
 
     def warn_of_idle_settings(self) -> None:
@@ -135,10 +140,15 @@ class Inference:
 
     def compile(self) -> None:
         """Compile the kernels, or load them from the cache."""
-        flux = np.tile(self._prior.scale[: len(self.bands)], (2, 1))
-        flux[1] *= -100  # far outside the bounds, so that it takes every route
+        flux = -100 * self._prior.scale[None, : len(self.bands)]  # so far out that it takes every route
+        source = Photometry(self.bands, flux, 0.01 * abs(flux))
+        observed = self._prior.observe(self._members.tagged(source) if self._members else source)
         with one_compiler_at_a_time():
-            self.run(Photometry(self.bands, flux, 0.01 * abs(flux)), np.arange(2))
+            for bits in (32, 64):
+                Sampler(self._prior, self.settings.search_width, LANES, bits).compile(observed, self._grid)
+            self.run(source, np.arange(1))
+        if self._as_single:
+            self._as_single.compile()
 
     def run(
         self,
@@ -193,9 +203,10 @@ class Inference:
             weights = ShapeWeights(
                 shapes, shapes.measure(whole, prior.reference), prior.reference, prior.logarithmic
             )
-        result = solver.solve(prior.observe(fitted), states, weights)
+        sources = prior.observe(fitted)
+        result = solver.solve(sources, states, weights)
 
-        ln_ratio = result.ln_integral - ln_featureless_evidence(self._featureless, fitted)
+        ln_ratio = result.ln_integral - ln_featureless_evidence(self._featureless, sources)
         probability, poor = judge_fits(result.chi2, photometry.observed.sum(axis=1), ln_ratio)
         columns = {
             "ln_evidence": result.ln_integral - self._ln_normaliser + result.ln_shape,
@@ -212,9 +223,8 @@ class Inference:
         if shapes:
             columns["ln_shape_evidence"] = result.ln_shape
         outside = model.training_range.excludes(whole, prior.reference) if model.training_range else False
-        scale = 1.0 if members else prior.scale
-        pdfs = result.pdfs[..., : len(self.grid)]
-        columns |= self._described(pdfs[:, 1].sum(axis=1), "pdf", "z")
+        scale, pdfs = prior.scale[: len(model.bands)], result.pdfs
+        columns |= self._described(pdfs[:, 0].sum(axis=1), "pdf", "z")
         for place in range(self.constituents) if self.constituents > 1 else ():
             names = (f"pdf_{place + 1}", f"z{place + 1}_")
             columns |= self._described(pdfs[:, 0, place] + pdfs[:, 1, place], *names)
@@ -229,7 +239,7 @@ class Inference:
                 "sample_weight": np.array(1 / kept),
             }
             if prior.has_fluxes:
-                columns["sample_flux"] = result.flux_samples * scale
+                columns["sample_flux"] = result.flux_samples
 
         columns["flags"] = (
             Flag.BOUNDS_FALLBACK.value * result.fell_back
@@ -258,7 +268,7 @@ class Inference:
         """A normalised p(z) and its summaries. One that is wholly above the grid piles up at its end."""
         area = density.sum(axis=1) - 0.5 * (density[:, 0] + density[:, -1])
         density[area == 0, -1] = 2.0
-        density *= (1 / (np.where(area == 0, 1.0, area) * self.grid[1]))[:, None]
+        density *= (1 / (np.where(area == 0, 1.0, area) * self._grid.step))[:, None]
         return {pdf: density} | {
             prefix + name: values for name, values in summarise(self.grid, density).items()
         }

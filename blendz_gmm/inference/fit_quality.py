@@ -8,10 +8,10 @@ import numpy as np
 from scipy.special import chdtrc
 
 from blendz_gmm.arrays import BoolArray, FloatArray, IntArray
+from blendz_gmm.inference.kernels.bundles import Observations
 from blendz_gmm.inference.prior import Prior
 from blendz_gmm.inference.sampler import Sampler
 from blendz_gmm.mixture.model import Model
-from blendz_gmm.photometry import Photometry
 
 #: A fit is poor below either of these: one sound galaxy in a thousand, and odds of twenty to one against.
 LEAST_PROBABILITY, LEAST_LN_RATIO = 1e-3, -3.0
@@ -31,10 +31,10 @@ def featureless_model(model: Model) -> Model:
     return replace(model, mixture=replace(merged, covariances=covariances))
 
 
-def ln_featureless_evidence(prior: Prior, photometry: Photometry) -> FloatArray:
+def ln_featureless_evidence(prior: Prior, sources: Observations) -> FloatArray:
     """The unbounded evidence of each source under the prior of a `featureless_model`."""
-    states = np.zeros(len(photometry), np.uint64)
-    return Sampler(prior, 0, 1).search(prior.observe(photometry), states, 1).ln_sum
+    states = np.zeros(len(sources.rows), np.uint64)
+    return Sampler(prior, 0, 1).search(sources, states, 1).ln_sum
 
 
 def judge_fits(chi2: FloatArray, n_bands: IntArray, ln_ratio: FloatArray) -> tuple[FloatArray, BoolArray]:

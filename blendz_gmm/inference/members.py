@@ -15,7 +15,7 @@ import numpy as np
 
 from blendz_gmm.arrays import Array, FloatArray
 from blendz_gmm.inference.kernels.bundles import Draws, Grid
-from blendz_gmm.inference.kernels.tally import tally
+from blendz_gmm.inference.kernels.tally import Tally, tally
 from blendz_gmm.mixture.gaussians import Mixture, concatenate
 from blendz_gmm.mixture.model import Model
 from blendz_gmm.photometry import Photometry
@@ -81,25 +81,25 @@ class Members:
         return Photometry(self.bands, flux, error)
 
     def in_order(self, draws: Draws, scale: FloatArray) -> Draws:
-        """`draws` with member 1 first, and with fluxes in the model's bands and unit."""
+        """`draws` with member 1 first, and with fluxes in the model's bands. `scale` is the prior's."""
         swapped = draws.flux[:, :1, -1] > draws.flux[:, 1:, -1]
-        wide = draws.flux * scale[:, None]
-        flux = wide[:, :, : len(self.bands)]
-        flux[:, :, self._first] += wide[:, :, self._second]
-        redshift, mean, sigma = (np.where(swapped, values[:, ::-1], values) for values in draws[1:4])
-        return Draws(draws.weight, redshift, mean, sigma, np.where(swapped[:, :, None], flux[:, ::-1], flux))
+        flux = draws.flux[:, :, : len(self.bands)].copy()
+        flux[:, :, self._first] += (
+            draws.flux[:, :, self._second] * (scale[self._second] / scale[self._first])[:, None]
+        )
+        redshifts = (np.where(swapped, values[:, ::-1], values) for values in draws[1:-1])
+        return Draws._make([draws.weight, *redshifts, np.where(swapped[:, :, None], flux[:, ::-1], flux)])
 
     @staticmethod
-    def tally(
-        draws: Draws, reference: int, grid: Grid, states: Array
-    ) -> tuple[FloatArray, FloatArray, FloatArray]:
+    def tally(draws: Draws, widening: FloatArray, reference: int, grid: Grid, states: Array) -> Tally:
         """As `kernels.tally.tally`, but with a place for each member, whatever its redshift."""
         brighter = draws.flux[:, :, reference].argmax(axis=1)
         pdfs, beyond = np.empty((len(states), 2, 2, len(grid.coordinate))), np.zeros(len(states))
-        for is_brighter, member in np.ndindex(2, 2):
+        for role, member in np.ndindex(2, 2):
             own = (np.ascontiguousarray(values[:, [member]]) for values in draws[1:])
-            alone = Draws(draws.weight * ((brighter == member) == is_brighter), *own)
-            pdf, above, _ = tally(alone, reference, grid, states)
-            pdfs[:, is_brighter, member], beyond = pdf[:, 1, 0], beyond + above
-        moments = [np.einsum("sd,scbd->scb", draws.weight, draws.flux**power) for power in (1, 2)]
-        return pdfs, beyond, np.stack(moments, axis=1)
+            alone = Draws(draws.weight * ((brighter != member) == role), *own)
+            pdf, above, _ = tally(alone, widening, reference, grid, states)
+            pdfs[:, role, member], beyond = pdf[:, 0, 0], beyond + above
+        weight, flux = draws.weight.astype(float), draws.flux.astype(float)
+        moments = [np.einsum("sd,scbd->scb", weight, flux**power) for power in (1, 2)]
+        return Tally(pdfs, beyond, np.stack(moments, axis=1))

@@ -60,11 +60,10 @@ def normaliser(
             weight = (light.sum(axis=1) > limit) * prior.blend_weight(light)
             kept.append(weight.sum() / len(values))
             if close_pairs:
-                pairs = Draws(
-                    weight, values[None, tuples, -1], centre[None, tuples], width[None, tuples], weight
-                )
+                gaussians = centre[None, tuples], width[None, tuples]
+                pairs = Draws(weight, values[None, tuples, -1], *gaussians, *gaussians, weight)
                 weight = close_pairs.add_close_pairs(pairs).weight
-            with_close.append(weight.sum() / len(values))
+            with_close.append(weight.sum(dtype=float) / len(values))
     mass = inside.mean() ** prior.parts * np.mean(kept)
     if not mass > 0:
         raise GmmzError(

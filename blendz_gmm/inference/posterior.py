@@ -4,11 +4,13 @@
 2. Otherwise draws outside the bounds are rejected.
 3. If few are left, there are more draws.
 4. If almost none are left, they are drawn inside the bounds and weighted.
+
+Sources are done in single precision if their errors are large enough, and in double if that fits them badly.
 """
 
 from __future__ import annotations
 
-import contextlib
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -17,31 +19,31 @@ from blendz_gmm.arrays import Array, BoolArray, FloatArray, IntArray
 from blendz_gmm.inference.clustering import ClosePairs
 from blendz_gmm.inference.kernels import condition as analytic
 from blendz_gmm.inference.kernels.bundles import Draws, Grid, Observations
-from blendz_gmm.inference.kernels.streams import scramble, systematic_picks
-from blendz_gmm.inference.kernels.tally import tally
+from blendz_gmm.inference.kernels.resample import resample
+from blendz_gmm.inference.kernels.tally import tally, widening_allowed
 from blendz_gmm.inference.members import Members
 from blendz_gmm.inference.prior import Prior, subset
 from blendz_gmm.inference.sampler import Sampler, whole_vectors
 from blendz_gmm.inference.settings import InferenceSettings
 from blendz_gmm.inference.shape_weights import ShapeWeights
 from blendz_gmm.inference.truncated import draw_truncated
-from blendz_gmm.mixture.packing import aligned_zeros
-from blendz_gmm.simd.routines import routine_address
 
 #: The analytic result stands if it is as good as 1,000 draws: the last two are parts of the mass inside.
 _LEAST_INSIDE, _MOST_ERROR, _MOST_CUT = 0.1, 0.03, 0.1
 #: Each round of rejection: its multiple of `draws`, and the acceptance that leaves it over 100 samples.
 _ROUNDS = ((1, 0.3), (6, 0.02))
-#: How many tuples the truncated sampler considers; each costs it a factorisation in NumPy.
+#: How many tuples the truncated sampler considers.
 _CANDIDATES = 256
 #: Batches hold about this many numbers: enough that Python's share of the time is small.
-_BATCH_VALUES = 1_500_000
+_BATCH_VALUES = 800_000
+#: With chi^2 this far above the number of bands, the rounding of single precision could show in the evidence.
+_MOST_SINGLE_CHI2 = 200.0
 
 
 class Posteriors:
     """Results for some sources, in the prior's units; the densities are not normalised.
 
-    With resolved members, a place is a member's number, and fluxes are in the model's bands and unit.
+    With resolved members, a place is a member's number, and fluxes are in the model's bands.
     """
 
     def __init__(self, count: int, prior: Prior, bands: int, grid: Grid, kept: int) -> None:
@@ -53,14 +55,15 @@ class Posteriors:
         self.effective_samples = np.full(count, np.inf)
         self.fell_back = np.zeros(count, bool)
         self.beyond_grid = np.zeros(count)
-        #: By [source, is it the brightest, place in redshift, grid point].
-        self.pdfs = aligned_zeros(count, 2, prior.redshifts, len(grid.coordinate))
+        #: As in `Tally`.
+        self.pdfs = np.zeros((count, min(prior.redshifts, 2), prior.redshifts, grid.size), np.float32)
         #: By [source, power - 1, place in redshift, band].
         self.flux_moments = np.zeros((count, 2, prior.parts, bands))
         #: The mean share of the reference flux that is not the brightest constituent's.
         self.companion_share = np.zeros(count)
-        self.redshift_samples = np.zeros((count, kept, prior.redshifts))
-        self.flux_samples = np.zeros((count, kept, prior.parts, bands))
+        self.redshift_samples = np.zeros((count, kept, prior.redshifts), np.float32)
+        #: These alone are in the model's unit.
+        self.flux_samples = np.zeros((count, kept, prior.parts, bands), np.float32)
 
 
 class Solver:
@@ -76,63 +79,81 @@ class Solver:
     ) -> None:
         self._prior, self._grid, self._close_pairs, self._members = prior, grid, close_pairs, members
         self._shapes: ShapeWeights | None = None
-        self._kept = settings.keep_samples
+        self._kept, self._width = settings.keep_samples, settings.search_width
         self._draws = whole_vectors(max(settings.draws, 2 * self._kept))
-        most_draws = max(self._draws * _ROUNDS[-1][0], _CANDIDATES)
-        self._sampler = Sampler(prior, settings.search_width, most_draws)
-        self._redshift_tiles = prior.redshift_tiles() if prior.redshifts == 1 else None
+        self._scale = prior.scale[: len(members.bands) if members else None]
+        self._samplers: dict[int, Sampler] = {}
 
     def solve(self, sources: Observations, states: Array, shapes: ShapeWeights | None = None) -> Posteriors:
         """The posterior of each source; `states` holds their random streams."""
-        bands = len(self._members.bands) if self._members else self._prior.bands
-        result, self._shapes = Posteriors(len(states), self._prior, bands, self._grid, self._kept), shapes
-        pending = np.arange(len(states))
-        if self._redshift_tiles is not None:
-            pending = pending[~self._condition(sources, states, result)]
-        acceptance = np.ones(len(states))
+        result = Posteriors(len(states), self._prior, len(self._scale), self._grid, self._kept)
+        self._shapes = shapes
+        order = np.argsort(sources.window[:, 1])  # neighbours then find the same components in the cache
+        outside = self._solve(sources, states, order[sources.coarse[order]], 32, result)
+        sound = np.isfinite(result.ln_integral)
+        sound[outside] = True
+        sound &= result.chi2 < _MOST_SINGLE_CHI2 + sources.n_observed
+        outside = np.r_[
+            outside[sound[outside]], self._solve(sources, states, order[~sound[order]], 64, result)
+        ]
+        for rows in self._batches(outside, max(self._draws, _CANDIDATES)):
+            self._truncate(subset(sources, rows), states[rows], rows, result)
+        return result
+
+    def _use(self, bits: int) -> None:
+        if bits not in self._samplers:
+            most_draws = max(self._draws * _ROUNDS[-1][0], _CANDIDATES)
+            self._samplers[bits] = Sampler(self._prior, self._width, most_draws, bits)
+        self._sampler = self._samplers[bits]
+
+    def _solve(
+        self, sources: Observations, states: Array, pending: IntArray, bits: int, result: Posteriors
+    ) -> IntArray:
+        """Take the `pending` rows by the first three routes, and return those that need the fourth."""
+        if not len(pending):
+            return pending
+        self._use(bits)
+        if self._prior.redshifts == 1:
+            pending = pending[~self._condition(subset(sources, pending), states[pending], pending, result)]
+        # Where fluxes add up to zero, one of them is all but sure to be drawn negative.
+        acceptance = np.where(sources.zeroed & (self._prior.parts > 1), 0.0, 1.0)
         for multiple, least in _ROUNDS:
             hopeful = pending[acceptance[pending] >= 0.5 * _ROUNDS[-1][1]]
             acceptance[hopeful] = self._reject(
                 sources, states, hopeful, multiple * self._draws, least, result
             )
             pending = pending[acceptance[pending] < least]
-        for row in pending.tolist():
-            with contextlib.suppress(np.linalg.LinAlgError):  # the source keeps its NaN
-                self._truncate(subset(sources, slice(row, row + 1)), states[row : row + 1], row, result)
-        return result
+        return pending
 
-    def _condition(self, sources: Observations, states: Array, result: Posteriors) -> BoolArray:
-        """Fill in the sources that need no draws, and say which those are."""
-        totals = np.zeros((len(states), len(analytic.COLUMNS)))
-        pdfs = aligned_zeros(len(states), len(self._grid.coordinate))
-        sampler = self._sampler
-        routines = (sampler.score, routine_address(analytic.posterior_moments, self._prior.bands))
-        tree, scratch = sampler.tree, analytic.Scratch.sized(sampler.tree, self._prior.bands)
-        analytic.condition(routines, tree, self._redshift_tiles, sources, self._grid, scratch, pdfs, totals)
-        inside = totals[:, analytic.INSIDE]
+    def _condition(
+        self, sources: Observations, states: Array, rows: IntArray, result: Posteriors
+    ) -> BoolArray:
+        """Fill in those of the `rows` that need no draws, and say which they are. The sources are theirs."""
+        wanted = whole_vectors(math.ceil(self._kept * (3 if self._shapes else 1.1)))
+        room = min(8 * wanted, _ROUNDS[-1][0] * self._draws)
+        pdfs, totals, nodes = self._sampler.condition(sources, states, self._grid, wanted, room)
+        inside, pdfs = totals[:, analytic.INSIDE], pdfs[:, : self._grid.size]
         done = (
             (inside > _LEAST_INSIDE)
             & (totals[:, analytic.INSIDE_ERROR] < _MOST_ERROR * inside)
             & (totals[:, analytic.VARIANCE_CUT] < _MOST_CUT * inside)
         )
-        result.ln_integral[done] = (totals[:, analytic.LN_SUM] + np.log(inside))[done]
-        result.chi2[done] = totals[done, analytic.CHI2]
-        result.beyond_grid[done] = (totals[:, analytic.BEYOND] / inside)[done]
+        result.ln_integral[rows] = np.where(done, totals[:, analytic.LN_SUM] + np.log(inside), np.nan)
+        result.chi2[rows] = totals[:, analytic.CHI2]
+        result.beyond_grid[rows] = totals[:, analytic.BEYOND] / inside
+        result.effective_samples[rows] = np.inf
         if self._shapes:
-            shaped, size = np.flatnonzero(done), self._grid.size
-            ends = np.r_[0.5, np.ones(size - 2), 0.5]
-            likelihood = self._shapes.on_grid(shaped, self._grid.step * np.arange(size))
-            result.ln_shape[shaped], factor = _average(likelihood, pdfs[shaped, :size] * ends)
-            pdfs[shaped, :size] *= factor
-        result.pdfs[done, 1, 0] = pdfs[done]
-        if self._kept:
-            multiples = np.ceil(1.25 / inside)
-            for multiple in np.unique(multiples[done]):
-                count = min(whole_vectors(int(multiple * self._kept) + 128), _ROUNDS[-1][0] * self._draws)
-                for rows in self._batches(np.flatnonzero(done & (multiples == multiple)), count):
-                    batch, streams = subset(sources, rows), states[rows]
-                    draws = sampler.draw(batch, streams, sampler.search(batch, streams, count).tuples)
-                    self._keep(self._with_shapes(draws, rows)[1], streams, rows, result)
+            ends = np.r_[0.5, np.ones(self._grid.size - 2), 0.5]
+            likelihood = self._shapes.on_grid(rows, self._grid.step * np.arange(self._grid.size))
+            result.ln_shape[rows], factor = _average(likelihood, pdfs * ends)
+            pdfs *= factor
+        result.pdfs[rows, 0, 0] = pdfs
+        counts = np.where(done, totals[:, analytic.CHOSEN], 0).astype(int)
+        for count in np.unique(counts[counts > 0]):
+            for batch in self._batches(np.flatnonzero(counts == count), count):
+                streams = states[batch]
+                draws = self._sampler.draw(subset(sources, batch), streams, nodes[batch, :count, None])
+                self._keep(self._with_shapes(draws, rows[batch])[1], streams, rows[batch], result)
         return done
 
     def _reject(
@@ -157,19 +178,16 @@ class Solver:
             result.chi2[rows] = found.chi2
         return np.concatenate(acceptances)
 
-    def _truncate(self, source: Observations, state: Array, row: int, result: Posteriors) -> None:
-        found = self._sampler.search(source, state, _CANDIDATES, distinct=True)
-        real = found.ln_weights[0] > found.ln_sum[0] - 1e3
-        if not real.any():
-            return
-        rng = np.random.default_rng(state)
+    def _truncate(self, sources: Observations, states: Array, rows: IntArray, result: Posteriors) -> None:
+        self._use(64)
+        found = self._sampler.search(sources, states, _CANDIDATES, distinct=True)
         draws, ln_factor = draw_truncated(
-            self._prior, source, found.tuples[0, real], found.ln_weights[0, real], self._draws, rng
+            self._sampler, sources, states, found.tuples, found.ln_weights, self._draws
         )
-        self._record(draws, np.array([ln_factor]), state, np.array([row]), result)
+        self._record(draws, np.where(np.isfinite(found.ln_sum), ln_factor, np.nan), states, rows, result)
         # Being pushed inside the bounds costs likelihood, which counts against the fit.
-        result.chi2[row] = found.chi2[0] + 2 * max(found.ln_sum[0] - result.ln_integral[row], 0.0)
-        result.fell_back[row] = True
+        result.chi2[rows] = found.chi2 + 2 * np.maximum(found.ln_sum - result.ln_integral[rows], 0.0)
+        result.fell_back[rows] = True
 
     def _record(
         self, draws: Draws, ln_factor: Array, streams: Array, rows: IntArray, result: Posteriors
@@ -182,19 +200,21 @@ class Solver:
             draws.weight[:] *= self._prior.blend_weight(draws.flux[:, :, self._prior.reference])
         if self._close_pairs:
             draws = self._close_pairs.add_close_pairs(draws)
-        result.ln_integral[rows] = ln_factor + np.log(draws.weight.sum(axis=1) / count)
+        result.ln_integral[rows] = ln_factor + np.log(draws.weight.astype(float).sum(axis=1) / count)
         result.ln_shape[rows], draws = self._with_shapes(draws, rows)
         add_up = Members.tally if self._members else tally
-        pdfs, beyond, moments = add_up(draws, self._prior.reference, self._grid, streams)
-        mass = draws.weight.sum(axis=1)
-        result.effective_samples[rows] = mass**2 / np.square(draws.weight).sum(axis=1)
-        result.pdfs[rows] = pdfs
+        widening = widening_allowed(draws.weight[:, :count])  # the twins of close pairs are not widened
+        pdfs, beyond, moments = add_up(draws, widening, self._prior.reference, self._grid, streams)
+        weight = draws.weight.astype(float)
+        mass = weight.sum(axis=1)
+        result.effective_samples[rows] = mass**2 / np.square(weight).sum(axis=1)
+        result.pdfs[rows] = pdfs[..., : self._grid.size]
         result.beyond_grid[rows] = beyond / mass
         result.flux_moments[rows] = moments / mass[:, None, None, None]
         if self._prior.parts > 1:
-            light = np.maximum(draws.flux[:, :, self._prior.reference], 1e-300)
+            light = np.maximum(draws.flux[:, :, self._prior.reference], 1e-30)
             share = 1 - light.max(axis=1) / light.sum(axis=1)
-            result.companion_share[rows] = np.einsum("sd,sd->s", draws.weight, share) / mass
+            result.companion_share[rows] = (weight * share).sum(axis=1) / mass
         if self._kept:
             self._keep(draws, streams, rows, result)
 
@@ -203,19 +223,21 @@ class Solver:
         if not self._shapes:
             return 0.0, draws
         ln_mean, factor = _average(self._shapes.of_draws(rows, draws), draws.weight)
-        return ln_mean, draws._replace(weight=draws.weight * factor)
+        return ln_mean, draws._replace(weight=(draws.weight * factor).astype(np.float32))
 
     def _keep(self, draws: Draws, streams: Array, rows: IntArray, result: Posteriors) -> None:
-        """Resample to equal weights, in random order, with constituents sorted unless they are members."""
-        bits = scramble(streams[:, None] + np.arange(1, self._kept + 2, dtype=np.uint64))
-        picks = systematic_picks(draws.weight, (bits[:, 0] >> np.uint64(11)) * 2.0**-53, self._kept)
-        source = np.arange(len(rows))[:, None]
-        picks = picks[source, np.argsort(bits[:, 1:], axis=1)]
-        redshift = draws.redshift[source, :, picks]
-        order = np.argsort(0 * redshift if self._members else redshift, axis=2, stable=True)
-        result.redshift_samples[rows] = np.take_along_axis(redshift, order, axis=2)
-        if self._prior.has_fluxes:
-            result.flux_samples[rows] = draws.flux[source[:, :, None], order, :, picks[:, :, None]]
+        """Resample to equal weights, with constituents sorted unless they are members."""
+        scale, picks = self._scale[: None if self._prior.has_fluxes else 0], np.zeros(self._kept, np.intp)
+        resample(
+            draws,
+            streams,
+            not self._members,
+            scale,
+            rows,
+            picks,
+            result.redshift_samples,
+            result.flux_samples,
+        )
 
     def _batches(self, rows: IntArray, count: int) -> Iterator[IntArray]:
         size = max(1, _BATCH_VALUES // (count * self._prior.redshifts * (self._prior.bands + 4)))

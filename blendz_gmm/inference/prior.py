@@ -2,33 +2,45 @@
 
 from __future__ import annotations
 
+import copy
+import math
+
 import numpy as np
 
 from blendz_gmm.arrays import FloatArray, IntArray
 from blendz_gmm.inference.grouping import group_components
-from blendz_gmm.inference.kernels.bundles import WINDOW, Observations, Tree
-from blendz_gmm.mixture.gaussians import Mixture, concatenate
+from blendz_gmm.inference.kernels.bundles import WINDOW, Observations
+from blendz_gmm.inference.tree import build_tree, padded, summaries
 from blendz_gmm.mixture.model import Model, noticed
-from blendz_gmm.mixture.packing import aligned, as_rows, as_tiles, measurement_rows
+from blendz_gmm.mixture.packing import MOST_VARIANCE, as_rows, measurement_rows
 from blendz_gmm.photometry import Photometry
-from blendz_gmm.simd.elementary import LN_ZERO
 from blendz_gmm.simd.lanes import LANES
 
 #: By number of constituents: the largest mixture whose tuples cost no more than a search by groups.
 _GROUP_ABOVE = {2: 400, 3: 160}
+#: The first step may list this many tiles per unit of width. Else groups are grouped, this many to one.
+_MOST_FIRST_STEP, _FAN_OUT = 12, 11
+#: Single precision serves a source whose errors are all above this part of its largest flux, in the prior's
+#: units, if that flux is within this factor of 1.
+_COARSE, _MODERATE = 1e-3, 1e6
+#: A band is zeroed if its flux and error together are under this part of the largest flux.
+_ZEROED = 2e-4
 
 
 class Prior:
     """The mixture in units of each band's typical flux, with fluxes before redshifts.
+
+    Another prior's `scale` may be given, so that the two can share their observations.
 
     Attributes:
         parts: How many components are added up to make a source.
         has_fluxes: Whether constituents have their own fluxes; not if the model was trained on blends.
         nodes: A Gaussian for each node of `tree`. Padding has weight 0.
         factors: Each node's mean and Cholesky factor, as one row.
+        components: Each node's row of `tree`, then the last redshift's mean, variance and Cov(z, F).
     """
 
-    def __init__(self, model: Model, parts: int) -> None:
+    def __init__(self, model: Model, parts: int, scale: FloatArray | None = None) -> None:
         self.parts = parts
         self.bands = len(model.bands)
         self.redshifts = parts * model.n_redshifts
@@ -40,84 +52,89 @@ class Prior:
         mixture = model.mixture[model.mixture.weights > 0].normalised()
         mixture = mixture.marginal(np.roll(np.arange(mixture.dimensions), -model.n_redshifts))
         typical = np.sqrt(mixture.means**2 + np.einsum("kii->ki", mixture.covariances))[:, : self.bands]
-        self.scale: FloatArray = np.exp(mixture.weights @ np.log(typical))
+        self.scale: FloatArray = np.exp(mixture.weights @ np.log(typical)) if scale is None else scale
+        self._faintest = (typical / self.scale).max(axis=1).min()
         self.mixture = mixture.rescaled(np.r_[1 / self.scale, np.ones(model.n_redshifts)])
 
-        grouped = parts > 1 and len(mixture) > _GROUP_ABOVE[parts]
-        self.nodes, members, reach = self._grouped() if grouped else self._flat()
-        fluxes = self.nodes.marginal(range(self.bands))
-        with np.errstate(divide="ignore"):
-            rows = as_rows(np.maximum(np.log(fluxes.weights), LN_ZERO), fluxes.means, fluxes.covariances)
-        tiled = reach[_fill_tile(np.arange(len(reach)))].reshape(-1, LANES, 2)
-        tile_reach = np.column_stack([tiled[:, :, 0].min(axis=1), tiled[:, :, 1].max(axis=1)])
-        self.tree = Tree(_padded(rows), as_tiles(rows), len(reach), members, reach, tile_reach)
-        factors = as_rows(fluxes.weights, self.nodes.means, np.linalg.cholesky(self.nodes.covariances))
-        self.factors = aligned(_padded(factors[:, 1:], 8))
+        self._groups: list[IntArray] = []
+        if parts > 1 and len(mixture) > _GROUP_ABOVE[parts]:
+            # The first step costs as the number of groups to the power `parts`, and later ones as their size.
+            count = int(np.clip(2.4 * np.sqrt(len(mixture)), 96, 512)) if parts == 2 else 128
+            self._groups = [group_components(self.mixture.marginal(range(self.bands)), self.reference, count)]
+        self._arrange(self._groups)
+
+    def for_width(self, width: int) -> Prior:
+        """The same prior, with a coarser level on top if the first step would outweigh the others."""
+        tuples = math.comb(self.tree.n_groups + self.parts - 1, self.parts)
+        if self.tree.depth != 1 or not 0 < _MOST_FIRST_STEP * width < tuples / LANES:
+            return self
+        other, (labels,) = copy.copy(self), self._groups
+        groups = summaries(self.mixture, labels).marginal(range(self.bands))
+        other._arrange([group_components(groups, self.reference, len(groups) // _FAN_OUT)[labels], labels])
+        return other
+
+    def _arrange(self, levels: list[IntArray]) -> None:
+        self.nodes, self.tree = build_tree(self.mixture, self.bands, self.reference, levels)
+        means, covariances = self.nodes.means, self.nodes.covariances
+        self.factors = padded(as_rows(self.nodes.weights, means, np.linalg.cholesky(covariances))[:, 1:], 8)
+        redshift = [means[:, -1], covariances[:, -1, -1], covariances[:, -1, : self.bands]]
+        self.components = padded(
+            np.column_stack([self.tree.rows[:, : self.tree.tiles.shape[1]], *redshift]), 8
+        )
 
     def observe(self, photometry: Photometry) -> Observations:
         """`photometry` in the prior's units and the kernels' layout. Densities keep its own unit."""
         observed = photometry.observed
         flux = np.where(observed, photometry.flux, np.nan) / self.scale
-        rows, constant = measurement_rows(flux, photometry.noise() / np.outer(self.scale, self.scale))
+        rows, constant, sigma = _noise_rows(flux, photometry, self.scale)
+        largest = np.fmax.reduce(abs(flux), axis=1, initial=self._faintest)
+        finest = np.where(observed, sigma, np.inf).min(axis=1)
         margin = WINDOW * photometry.error[:, [self.reference]] / self.scale[self.reference]
         window = flux[:, [self.reference]] + margin * [-1, 1]
         return Observations(
-            rows=_padded(rows),
+            rows=rows,
             ln_constant=constant - np.where(observed, np.log(self.scale), 0.0).sum(axis=1),
             n_observed=observed.sum(axis=1),
             window=np.where(np.isfinite(window).all(axis=1, keepdims=True), window, [-np.inf, np.inf]),
+            coarse=(finest > _COARSE * largest) & (largest < _MODERATE) & (finest > 1 / _MODERATE),
+            zeroed=(np.maximum(flux, 0) + sigma < _ZEROED * largest[:, None]).any(axis=1),
         )
 
     def blend_weight(self, light: FloatArray) -> FloatArray:
         """The chance that every companion is noticed, given reference fluxes (..., constituents, draws)."""
-        light = np.maximum(light, 1e-300)
+        light = np.maximum(light, np.finfo(light.dtype).tiny)
         chances = noticed(light / light.max(axis=-2, keepdims=True), self.half_noticed)
         return chances.prod(axis=-2) / noticed(1.0, self.half_noticed)
 
-    def redshift_tiles(self) -> FloatArray:
-        """The last redshift's mean, variance and covariance with the fluxes, by tile."""
-        covariances = self.nodes.covariances[:, -1]
-        return as_tiles(
-            np.column_stack([self.nodes.means[:, -1], covariances[:, -1], covariances[:, : self.bands]])
-        )
 
-    def _reach(self) -> FloatArray:
-        mean = self.mixture.means[:, self.reference]
-        sigma = np.sqrt(self.mixture.covariances[:, self.reference, self.reference])
-        return np.column_stack([mean - WINDOW * sigma, mean + WINDOW * sigma])
-
-    def _flat(self) -> tuple[Mixture, IntArray, FloatArray]:
-        """Tiles of like flux and like redshift, so that most can be skipped whole."""
-        reach = self._reach()
-        flux_bin = np.floor(np.log(np.maximum(reach[:, 1], 1e-10)) / 0.3)
-        order = np.lexsort((self.mixture.means[:, -1], flux_bin))
-        return _whole_tiles(self.mixture[order]), np.zeros(0, np.intp), reach[order]
-
-    def _grouped(self) -> tuple[Mixture, IntArray, FloatArray]:
-        # The first step costs as the number of groups to the power `parts`, and later ones as their size.
-        count = int(np.clip(2.4 * np.sqrt(len(self.mixture)), 96, 512)) if self.parts == 2 else 128
-        labels = group_components(self.mixture.marginal(range(self.bands)), self.reference, count)
-        groups = self.mixture.merged(labels)
-        order = np.argsort(groups.means[:, self.reference])
-        members = [np.flatnonzero(labels == label) for label in order]
-        levels = [_whole_tiles(groups[order]), *(_whole_tiles(self.mixture[index]) for index in members)]
-        each = self._reach()
-        reach = np.array([[each[index, 0].min(), each[index, 1].max()] for index in members])
-        return concatenate(levels), np.cumsum([len(level) // LANES for level in levels]), reach
+def _noise_rows(
+    flux: FloatArray, photometry: Photometry, scale: FloatArray
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """`Observations.rows`, the constant of their densities, and each band's sigma given those before."""
+    size, bands = flux.shape
+    if photometry.covariance is not None:
+        noise = np.minimum(photometry.noise() / np.outer(scale, scale), MOST_VARIANCE)
+        (rows, constant), factors = measurement_rows(flux, noise), _noise_factors(noise)
+        rows = np.hstack([rows, as_rows(constant, flux, factors)[:, 1 + bands :]])
+        return padded(rows), constant, np.einsum("sii->si", factors)
+    # Independent bands are measurements of one value each, and no matrix need be made.
+    variance = np.minimum(np.where(photometry.observed, photometry.error / scale, 0.0) ** 2, MOST_VARIANCE)
+    each, constants = measurement_rows(flux.reshape(-1, 1), variance.reshape(-1, 1, 1))
+    triangle, diagonal = bands * (bands + 1) // 2, 1 + bands + np.cumsum(1 + np.arange(bands)) - 1
+    rows, sigma = padded(np.zeros((size, 1 + bands + 2 * triangle))), np.sqrt(variance)
+    rows[:, 1 : 1 + bands], rows[:, diagonal] = each[:, 1:].T.reshape(2, size, bands)
+    rows[:, triangle + diagonal] = sigma
+    return rows, constants.reshape(size, bands).sum(axis=1), sigma
 
 
-def _padded(rows: FloatArray, multiple: int = LANES) -> FloatArray:
-    return np.pad(rows, ((0, 0), (0, -rows.shape[1] % multiple)))
-
-
-def _fill_tile(indices: IntArray) -> IntArray:
-    return np.pad(indices, (0, -len(indices) % LANES), mode="edge")
-
-
-def _whole_tiles(mixture: Mixture) -> Mixture:
-    filled = mixture[_fill_tile(np.arange(len(mixture)))]
-    filled.weights[len(mixture) :] = 0
-    return filled
+def _noise_factors(noise: FloatArray) -> FloatArray:
+    """Lower Cholesky factors that allow exact and fully correlated bands."""
+    factors = np.zeros_like(noise)
+    for j in range(noise.shape[1]):
+        column = noise[:, j:, j] - np.einsum("sik,sk->si", factors[:, j:], factors[:, j])
+        usable = column[:, :1] > 1e-12 * noise[:, j, j, None]
+        factors[:, j:, j] = np.where(usable, column / np.sqrt(np.where(usable, column[:, :1], 1.0)), 0.0)
+    return factors
 
 
 def subset(sources: Observations, rows: IntArray | slice) -> Observations:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -9,14 +10,16 @@ import numpy as np
 
 from blendz_gmm.arrays import Array, FloatArray, IntArray
 from blendz_gmm.errors import GmmzError, warn_of_no_effect
-from blendz_gmm.inference.kernels.bundles import Draws, Observations
+from blendz_gmm.inference.kernels import condition as analytic
+from blendz_gmm.inference.kernels import truncated
+from blendz_gmm.inference.kernels.bundles import Draws, Grid, Observations
 from blendz_gmm.inference.kernels.draw import Scratch, draw, move_draws
 from blendz_gmm.inference.kernels.search import Beam, search
 from blendz_gmm.inference.kernels.streams import normal_table
-from blendz_gmm.inference.prior import Prior
+from blendz_gmm.inference.prior import Prior, subset
 from blendz_gmm.inference.settings import InferenceSettings
 from blendz_gmm.mixture.kernels import score
-from blendz_gmm.mixture.packing import aligned, aligned_zeros, as_rows, from_rows
+from blendz_gmm.mixture.packing import aligned, aligned_zeros
 from blendz_gmm.simd.lanes import LANES
 from blendz_gmm.simd.routines import routine_address
 
@@ -33,6 +36,14 @@ class Found(NamedTuple):
     chi2: FloatArray
 
 
+class Conditioned(NamedTuple):
+    """The outputs of `kernels.condition.condition`."""
+
+    pdfs: FloatArray
+    totals: FloatArray
+    nodes: IntArray
+
+
 def whole_vectors(count: int) -> int:
     """`count` rounded up to a multiple of the number of lanes."""
     return -(-count // LANES) * LANES
@@ -42,7 +53,7 @@ def beam_capacity(prior: Prior, width: int) -> int:
     """The most tiles that one step of the search can list."""
     tree = prior.tree
     first = math.comb(tree.n_groups + prior.parts - 2, prior.parts - 1) * len(tree.tile_reach)
-    if not len(tree.members):
+    if not tree.depth:
         return first
     if width:
         return max(first, (width + 2) * int(np.diff(tree.members).max()))
@@ -58,7 +69,7 @@ def beam_capacity(prior: Prior, width: int) -> int:
 def warn_of_idle_settings(prior: Prior, settings: InferenceSettings) -> None:
     """Say when a setting that was changed from its default will not be used."""
     usual = InferenceSettings()
-    if settings.search_width not in (0, usual.search_width) and not len(prior.tree.members):
+    if settings.search_width not in (0, usual.search_width) and not prior.tree.depth:
         circumstance = f"with a model of only {len(prior.mixture):,} components, which are all summed"
         warn_of_no_effect(
             "--search-width", circumstance if prior.parts > 1 else "where no galaxies are added up"
@@ -70,61 +81,97 @@ def warn_of_idle_settings(prior: Prior, settings: InferenceSettings) -> None:
 
 
 class Sampler:
-    """Not to be shared between threads."""
+    """The kernels in one precision, of 32 or 64 `bits`. Not to be shared between threads."""
 
-    def __init__(self, prior: Prior, width: int, most_draws: int) -> None:
-        self.prior, self._width = prior, width
-        self.tree = prior.tree._replace(tiles=aligned(prior.tree.tiles))
-        capacity = beam_capacity(prior, width)
-        survivors = max(most_draws, width + 2 if width else capacity)
-        sizes = prior.bands, prior.parts, prior.nodes.dimensions
-        self._beam = Beam.sized(self.tree, prior.parts, prior.bands, capacity, survivors)
-        self._scratch = Scratch.sized(*sizes)
-        self.score = routine_address(score, prior.bands)
-        self._move = routine_address(move_draws, *sizes)
-        self._buffer = aligned_zeros(0)
+    def __init__(self, prior: Prior, width: int, most_draws: int, bits: int = 64) -> None:
+        self.prior, self._width, self._most_draws = prior, width, most_draws
+        self._bits, self._dtype = bits, np.dtype(f"float{bits}")
+        rows, tiles = (aligned(each, self._dtype) for each in (prior.tree.rows, prior.tree.tiles))
+        self._tree = prior.tree._replace(rows=rows, tiles=tiles)
+        self._sizes = prior.bands, prior.parts, prior.nodes.dimensions
+        self._score = routine_address(score, prior.bands, bits=bits)
+        self._buffer = aligned_zeros(0, dtype=np.float32)
+
+    def condition(
+        self, sources: Observations, states: Array, grid: Grid, wanted: int, room: int
+    ) -> Conditioned:
+        """The analytic posteriors of single galaxies, with up to `room` nodes for `wanted` draws of each."""
+        size, (components, scratch) = len(states), self._for_condition
+        pdfs = aligned_zeros(size, len(grid.coordinate), dtype=np.float32)
+        out = Conditioned(pdfs, np.zeros((size, len(analytic.COLUMNS))), np.empty((size, room), np.int32))
+        routines = self._score, routine_address(analytic.posterior_moments, self.prior.bands, bits=self._bits)
+        sources = self._rounded(sources)
+        analytic.condition(routines, self._tree, components, sources, states, wanted, grid, scratch, *out)
+        return out
 
     def search(self, sources: Observations, states: Array, count: int, *, distinct: bool = False) -> Found:
         """`count` tuples for each source. `states` moves on."""
         size = len(states)
         tuples = np.empty((size, count, self.prior.parts), np.int32)
-        found = Found(tuples, np.empty((size, count)), np.empty(size), np.empty(size))
-        search(self.score, self.tree, sources, states, self._width, distinct, self._beam, *found)
+        found = Found(tuples, np.empty((size, count * distinct)), np.empty(size), np.empty(size))
+        search(
+            self._score, self._tree, self._rounded(sources), states, self._width, distinct, self._beam, *found
+        )
         return found
 
     def draw(self, sources: Observations, states: Array, tuples: IntArray) -> Draws:
         """A draw from each tuple. The next call overwrites the result."""
-        prior = self.prior
-        size, count, _ = tuples.shape
+        prior, draws, scratch = (
+            self.prior,
+            self._empty_draws(tuples),
+            Scratch.sized(*self._sizes, self._dtype),
+        )
+        move, rows = routine_address(move_draws, *self._sizes, bits=self._bits), self._rounded(sources).rows
+        draw(move, self._factors, tuples, rows, states, normal_table(), prior.logarithmic, scratch, draws)
+        return draws
+
+    def draw_inside(
+        self, sources: Observations, states: Array, tuples: IntArray, orders: IntArray
+    ) -> tuple[Draws, FloatArray, FloatArray]:
+        """The outputs of `kernels.truncated.draw_inside`, which needs double precision."""
+        out = (
+            self._empty_draws(tuples),
+            np.empty(tuples.shape[:2]),
+            np.empty((*orders.shape, tuples.shape[1])),
+        )
+        fixed = normal_table(), self.prior.logarithmic, truncated.Scratch.sized(*self._sizes)
+        truncated.draw_inside(self._factors, tuples, sources.rows, orders, states, *fixed, *out)
+        return out
+
+    def compile(self, sources: Observations, grid: Grid) -> None:
+        """Compile every kernel that sources like these can need, or load it from the cache."""
+        none, states = subset(sources, np.zeros(0, int)), np.zeros(0, np.uint64)
+        if self.prior.redshifts == 1:
+            self.condition(none, states, grid, 0, 0)
+        self.draw(none, states, self.search(none, states, LANES).tuples)
+
+    def _empty_draws(self, tuples: IntArray) -> Draws:
+        prior, (size, count, _) = self.prior, tuples.shape
         shapes = [
             (size, count),
-            *[(size, prior.redshifts, count)] * 3,
+            *[(size, prior.redshifts, count)] * 5,
             (size, prior.parts, prior.bands, count),
         ]
         stops = np.cumsum([math.prod(shape) for shape in shapes])
         if len(self._buffer) < stops[-1]:
-            self._buffer = aligned_zeros(stops[-1])
+            self._buffer = aligned_zeros(stops[-1], dtype=np.float32)
         pieces = np.split(self._buffer, stops)[:-1]
-        draws = Draws(*(piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)))
-        scalars, flux, noise = from_rows(sources.rows, prior.bands)
-        rows = np.hstack(
-            [
-                as_rows(scalars, flux, noise),
-                as_rows(scalars, flux, _noise_factors(noise))[:, 1 + prior.bands :],
-            ]
-        )
-        table = normal_table()
-        draw(self._move, prior.factors, tuples, rows, states, table, prior.logarithmic, self._scratch, draws)
-        return draws
+        return Draws(*(piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)))
 
+    def _rounded(self, sources: Observations) -> Observations:
+        return sources._replace(rows=sources.rows.astype(self._dtype, copy=False))
 
-def _noise_factors(noise: FloatArray) -> FloatArray:
-    """Lower Cholesky factors that allow exact and fully correlated bands."""
-    factors = np.zeros_like(noise)
-    if np.count_nonzero(noise) == np.count_nonzero(np.einsum("sii->si", noise)):
-        return np.sqrt(noise, out=factors)
-    for j in range(noise.shape[1]):
-        column = noise[:, j:, j] - np.einsum("sik,sk->si", factors[:, j:], factors[:, j])
-        usable = column[:, :1] > 1e-12 * noise[:, j, j, None]
-        factors[:, j:, j] = np.where(usable, column / np.sqrt(np.where(usable, column[:, :1], 1.0)), 0.0)
-    return factors
+    @functools.cached_property
+    def _for_condition(self) -> tuple[FloatArray, analytic.Scratch]:
+        components = aligned(self.prior.components, self._dtype)
+        return components, analytic.Scratch.sized(self._tree, self.prior.bands, components.shape[1])
+
+    @functools.cached_property
+    def _beam(self) -> Beam:
+        capacity = beam_capacity(self.prior, self._width)
+        survivors = max(self._most_draws, self._width + 2 if self._width else capacity)
+        return Beam.sized(self._tree, self.prior.parts, self.prior.bands, capacity, survivors)
+
+    @functools.cached_property
+    def _factors(self) -> FloatArray:
+        return aligned(self.prior.factors, self._dtype)

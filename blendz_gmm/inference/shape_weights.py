@@ -27,11 +27,11 @@ class ShapeWeights:
 
     def of_draws(self, rows: IntArray, draws: Draws) -> FloatArray:
         """Shape (rows, draws). Each draw of a blend gets its own separations, evenly spread over a disc."""
-        redshift = np.exp(draws.redshift) if self.logarithmic else draws.redshift
+        redshift = np.exp(draws.redshift, dtype=float) if self.logarithmic else draws.redshift.astype(float)
         _, constituents, count = redshift.shape
         if constituents == 1:
             return self.model.likelihood(self.shapes.rows(rows), redshift)
-        light = np.maximum(draws.flux[:, :, self.reference], 1e-30)
+        light = np.maximum(draws.flux[:, :, self.reference], 1e-30, dtype=float)
         distance = np.array([evenly_spread(count, sequence) for sequence in range(1, constituents + 1)])
         return self.model.likelihood(
             self.shapes.rows(rows), redshift, light / light.sum(axis=1, keepdims=True), distance

@@ -8,6 +8,7 @@ import numpy as np
 
 from blendz_gmm.arrays import FloatArray
 from blendz_gmm.simd.compilation import lean_kernel
+from blendz_gmm.simd.lanes import LANES, load, total
 
 _LEVELS = {"lo95": 0.025, "lo68": 0.16, "median": 0.5, "hi68": 0.84, "hi95": 0.975}
 SUMMARIES = ("mean", "median", "mode", "best", "std", "lo68", "hi68", "lo95", "hi95")
@@ -18,11 +19,10 @@ def summarise(grid: FloatArray, pdfs: FloatArray) -> dict[str, FloatArray]:
 
     "best" minimises the expected square of (estimate - z) / (1 + z). Rows of NaN give NaN.
     """
-    grid, pdfs = np.array(grid, float), np.require(pdfs, float, ["C", "W"])
-    # einsum, unlike BLAS, adds up a row in the same order however many rows there are.
-    area, first, second, loss, loss_z = np.einsum("sg,mg->ms", pdfs, _moment_weights(grid))
-    levels = np.empty((len(pdfs), len(_LEVELS)))
-    quantiles(grid, pdfs, np.outer(area, list(_LEVELS.values())), levels)
+    grid, pdfs = np.array(grid, float), np.require(pdfs, np.result_type(pdfs, np.float32).type, ["C", "W"])
+    moments, levels = np.empty((len(pdfs), 5)), np.empty((len(pdfs), len(_LEVELS)))
+    _integrate(grid, pdfs, _moment_weights(grid), np.array([*_LEVELS.values()]), moments, levels)
+    area, first, second, loss, loss_z = moments.T
     with np.errstate(invalid="ignore", divide="ignore"):
         mean = first / area
         summaries = {
@@ -47,20 +47,35 @@ def _moment_weights(grid: FloatArray) -> FloatArray:
 
 
 @lean_kernel
-def quantiles(grid: FloatArray, pdfs: FloatArray, targets: FloatArray, out: FloatArray) -> None:
-    """Where each row's integral reaches its `targets` (sources, levels), which increase."""
+def _integrate(
+    grid: FloatArray,
+    pdfs: FloatArray,
+    weights: FloatArray,
+    levels: FloatArray,
+    moments: FloatArray,
+    out: FloatArray,
+) -> None:
+    """Each row's sums under `weights`, and where its integral reaches the rising `levels` of the first."""
+    whole = len(grid) & -LANES
     for source in range(len(pdfs)):
         pdf, point, below = pdfs[source], 0, 0.0
-        for level in range(targets.shape[1]):
-            target = targets[source, level]
+        for moment in range(len(weights)):
+            sums = 0.0
+            for start in range(0, whole, LANES):
+                sums += load(weights[moment], start) * load(pdf, start)
+            moments[source, moment] = total(sums)
+            for rest in range(whole, len(grid)):
+                moments[source, moment] += weights[moment, rest] * pdf[rest]
+        for level in range(len(levels)):
+            target = levels[level] * moments[source, 0]
             while point < len(grid) - 2:
-                area = 0.5 * (pdf[point] + pdf[point + 1]) * (grid[point + 1] - grid[point])
+                area = (0.5 * pdf[point] + 0.5 * pdf[point + 1]) * (grid[point + 1] - grid[point])
                 if below + area >= target:
                     break
                 below += area
                 point += 1
-            left, step, rest = pdf[point], grid[point + 1] - grid[point], target - below
+            left, step, short = np.float64(pdf[point]), grid[point + 1] - grid[point], target - below
             slope = (pdf[point + 1] - left) / step
-            out[source, level] = grid[point] + 2 * rest / (
-                left + math.sqrt(abs(left * left + 2 * slope * rest))
+            out[source, level] = grid[point] + 2 * short / (
+                left + math.sqrt(abs(left * left + 2 * slope * short))
             )

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import functools
+import math
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from blendz_gmm.arrays import FloatArray
 from blendz_gmm.simd.lanes import LANES
@@ -12,20 +14,21 @@ from blendz_gmm.simd.lanes import LANES
 #: The noise variance that stands for an unobserved value of order 1. It marginalises the value
 #: to rounding error, and lowers each ln density by a constant.
 UNOBSERVED = 1e24
+MOST_VARIANCE = 1e30
 _triangle = functools.cache(np.tril_indices)
 
 
-def aligned_zeros(*shape: int) -> FloatArray:
+def aligned_zeros(*shape: int, dtype: DTypeLike = float) -> FloatArray:
     """Zeros that start on a cache line, so that no vector straddles two."""
-    size = int(np.prod(shape))
-    padded = np.zeros(size + 8)
-    start = -padded.ctypes.data % 64 // 8
+    size = math.prod(shape)
+    padded = np.zeros(size + LANES, dtype)
+    start = -padded.ctypes.data % 64 // padded.itemsize
     return padded[start : start + size].reshape(shape)
 
 
-def aligned(array: FloatArray) -> FloatArray:
+def aligned(array: FloatArray, dtype: DTypeLike = float) -> FloatArray:
     """A copy of `array` that starts on a cache line."""
-    copy = aligned_zeros(*array.shape)
+    copy = aligned_zeros(*array.shape, dtype=dtype)
     copy[...] = array
     return copy
 
@@ -42,7 +45,7 @@ def measurement_rows(values: FloatArray, noise: FloatArray) -> tuple[FloatArray,
     Adding a component's row to one gives the residual and its covariance. NaN is unobserved.
     """
     missing = ~np.isfinite(values)
-    noise = np.where(missing[:, :, None] | missing[:, None, :], 0.0, np.minimum(noise, 1e6 * UNOBSERVED))
+    noise = np.where(missing[:, :, None] | missing[:, None, :], 0.0, np.minimum(noise, MOST_VARIANCE))
     np.einsum("nii->ni", noise)[missing] = UNOBSERVED
     constant = 0.5 * np.where(missing, np.log(UNOBSERVED), -np.log(2 * np.pi)).sum(axis=1)
     return as_rows(np.zeros(len(values)), np.where(missing, 0.0, -values), noise), constant

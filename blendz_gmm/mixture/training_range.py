@@ -35,10 +35,9 @@ class TrainingRange:
         observed = photometry.observed
         # An unobserved band has an enormous error, which lifts the limits that involve it.
         flux, error = np.where(observed, photometry.flux, 0.0), np.where(observed, photometry.error, 1e100)
-        excess = np.einsum("sb,lb->sl", flux, self.colour_limits)
-        sigma = np.sqrt(np.einsum("sb,lb->sl", error**2, self.colour_limits**2))
+        excess, variance = flux @ self.colour_limits.T, error**2 @ ((_SIGMAS + 1) * self.colour_limits.T) ** 2
         faint = observed[:, reference] & (flux[:, reference] < self.faintest_flux)
-        return faint | (excess > (_SIGMAS + 1) * sigma).any(axis=1)
+        return faint | (excess * abs(excess) > variance).any(axis=1)
 
 
 def colour_limits(photometry: Photometry) -> FloatArray:

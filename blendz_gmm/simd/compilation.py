@@ -40,7 +40,8 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
         _cache_in_temporary_folder(dispatcher)
     if dispatcher.stats.cache_path:
         cache = dispatcher._cache
-        cache.load_overload = functools.partial(_turns.load, cache.load_overload)
+        load = cache.load_overload if options.get("_nrt", True) else functools.partial(_load_lean, cache)
+        cache.load_overload = functools.partial(_turns.load, load)
     _kernels.append(dispatcher)
     return dispatcher
 
@@ -61,6 +62,12 @@ def c_address(function: Callable[..., Any], signature: Any) -> int:
 def block(function: Callable[..., Any]) -> Any:
     """A building block, compiled into the kernels that call it."""
     return register_jitable(_nrt=False, forceinline=True, error_model="numpy")(function)
+
+
+def _load_lean(cache: Any, *key: Any) -> Any:
+    """numba would first import all that it can compile, which is a quarter of a short run."""
+    with cache._guard_against_spurious_io_errors():
+        return cache._load_overload(*key)
 
 
 class _Turns:

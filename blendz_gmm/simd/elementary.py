@@ -1,30 +1,37 @@
-"""Elementary functions on lanes. They are written out because LLVM has no vector maths library."""
+"""Elementary functions on lanes. They are written out because LLVM has no vector maths library.
+
+The errors quoted are those in double precision. In single precision none is under a few parts in a million.
+"""
 
 from __future__ import annotations
 
 import math
 
 import numpy as np
+from llvmlite import ir
 
 from blendz_gmm.simd import interpreted
 from blendz_gmm.simd.compilation import INTERPRETED
-from blendz_gmm.simd.lanes import LANES, Lanes, if_less, instruction, primitive
-from blendz_gmm.simd.vectors import DOUBLES, INTEGERS, Vector, builder, llvm_call, raw
+from blendz_gmm.simd.lanes import LANES, Lanes, bits_of, if_less, instruction, primitive
+from blendz_gmm.simd.vectors import alike, builder, elementwise, result_of
 
 #: Stands for ln 0. It is finite so that sums and differences of it are never NaN.
-LN_ZERO = -1e300
+LN_ZERO = -1e30
 LN_2PI = math.log(2 * math.pi)
+LN_2 = math.log(2)
 
-_LN_2 = math.log(2)
-#: From 2^52 up, doubles are whole numbers, held in the low bits; 1023 is the bias of the exponent.
-_WHOLE, _BIAS = 2.0**52, 1023.0
+#: By the bits of a number: those of its fraction, and the bias of its exponent.
+_FORMATS = {32: (23, 127), 64: (52, 1023)}
+#: Below e to this power, `exp` gives 0, so that a product of two is never subnormal.
+_LEAST_POWER = {32: -40.0, 64: -300.0}
 
 
 def _bitwise(name: str, value: Lanes, operand: int) -> Lanes:
     if INTERPRETED:
         return interpreted.bitwise(name, value, operand)
-    bits = builder().bitcast(raw(value), INTEGERS)
-    return Vector(builder().bitcast(getattr(builder(), name)(bits, INTEGERS([operand] * LANES)), DOUBLES))
+    (code,), integers = alike(value), ir.VectorType(ir.IntType(bits_of(value)), LANES)
+    changed = getattr(builder(), name)(builder().bitcast(code, integers), integers([operand] * LANES))
+    return result_of(builder().bitcast(changed, code.type), value)
 
 
 def _polynomial(x: Lanes, coefficients: list[float]) -> Lanes:
@@ -35,10 +42,13 @@ def _polynomial(x: Lanes, coefficients: list[float]) -> Lanes:
 
 
 def _exp(x: Lanes, terms: int) -> Lanes:
-    rounded = x * (1 / _LN_2) + (_WHOLE + _BIAS)
-    remainder = x - (rounded - (_WHOLE + _BIAS)) * _LN_2
+    (fraction, bias), least = _FORMATS[bits_of(x)], _LEAST_POWER[bits_of(x)]
+    whole = 2.0**fraction + bias  # from here up, numbers are whole, and held in the low bits
+    x = maximum(x, 2 * least)
+    rounded = x * (1 / LN_2) + whole
+    remainder = x - (rounded - whole) * LN_2
     series = _polynomial(remainder, [1 / math.factorial(power) for power in range(terms)])
-    return series * _bitwise("shl", if_less(-300.0, x, rounded, 0.0), 52)
+    return series * _bitwise("shl", if_less(least, x, rounded, 0.0), fraction)
 
 
 @primitive
@@ -55,29 +65,44 @@ def minimum(value: Lanes, ceiling: Lanes) -> Lanes:
 
 @instruction(np.sqrt)
 def sqrt(value: Lanes) -> Lanes:
-    return Vector(llvm_call(f"sqrt.v{LANES}f64", DOUBLES, raw(value)))
+    return elementwise("sqrt", value)
 
 
 @primitive
 def exp(x: Lanes) -> Lanes:
-    """e^x to a relative 1e-8, for x < 700. Below -300 it is 0, so products are never subnormal."""
-    return _exp(maximum(x, -400.0), 8)
+    """e^x to a relative 1e-8, for x < 700. In single precision it is for x < 88, and is 0 below -40."""
+    return _exp(x, 8 if bits_of(x) == 64 else 6)
 
 
 @primitive
 def rough_exp(x: Lanes) -> Lanes:
     """As `exp`, to a relative 1e-4."""
-    return _exp(maximum(x, -400.0), 5)
+    return _exp(x, 5)
+
+
+@primitive
+def exponent(x: Lanes) -> Lanes:
+    """The whole part of log2 x, for positive normal x."""
+    fraction, bias = _FORMATS[bits_of(x)]
+    as_whole = _bitwise("or_", _bitwise("lshr", x, fraction), (bias + fraction) << fraction)
+    return as_whole - (2.0**fraction + bias)
+
+
+@primitive
+def mantissa(x: Lanes) -> Lanes:
+    """x / 2^`exponent(x)`, which is from 1 to 2."""
+    fraction, bias = _FORMATS[bits_of(x)]
+    return _bitwise("or_", _bitwise("and_", x, (1 << fraction) - 1), bias << fraction)
 
 
 @primitive
 def log(x: Lanes) -> Lanes:
     """ln x to an absolute 1e-10, for positive normal x."""
-    exponent = _bitwise("lshr", x * math.sqrt(2), 52)
-    power = _bitwise("shl", exponent, 52)  # the power of two nearest to x
-    whole = _bitwise("or_", exponent, (1023 + 52) << 52) - (_WHOLE + _BIAS)
+    fraction, raised = _FORMATS[bits_of(x)][0], x * math.sqrt(2)
+    power = _bitwise("shl", _bitwise("lshr", raised, fraction), fraction)  # the power of two nearest to x
     ratio = (x - power) / (x + power)
-    return whole * _LN_2 + ratio * _polynomial(ratio * ratio, [2 / odd for odd in range(1, 12, 2)])
+    series = [2 / odd for odd in range(1, 12 if bits_of(x) == 64 else 6, 2)]
+    return exponent(raised) * LN_2 + ratio * _polynomial(ratio * ratio, series)
 
 
 @primitive

@@ -44,10 +44,16 @@ def store(array: Any, start: int, value: Any) -> None:
 
 
 def gather_eight(array: Any, starts: Any, shift: int, out: Any, slot: int) -> None:
-    runs = np.array([_run_of(array, start + shift, 8) for start in starts])
+    runs = np.array([_run_of(array, start + shift, 8) for start in starts[:LANES]])
     _run_of(out, slot * LANES, 8 * LANES)[:] = runs.T.ravel()
 
 
+def lanes_less(left: Any, right: Any) -> int:
+    return sum(1 << int(lane) for lane in np.flatnonzero(spread(left < right)))
+
+
 def bitwise(name: str, value: Any, operand: int) -> Any:
-    function = {"shl": np.left_shift, "lshr": np.right_shift, "or_": np.bitwise_or}[name]
-    return spread(function(np.asarray(value).view(np.uint64), np.uint64(operand)).view(float))
+    function = {"shl": np.left_shift, "lshr": np.right_shift, "or_": np.bitwise_or, "and_": np.bitwise_and}[
+        name
+    ]
+    return spread(function(np.asarray(spread(value)).view(np.uint64), np.uint64(operand)).view(float))

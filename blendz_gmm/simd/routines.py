@@ -20,7 +20,7 @@ from numba.extending import intrinsic
 from blendz_gmm.simd.compilation import INTERPRETED, block, c_address
 from blendz_gmm.simd.interpreted import flat
 from blendz_gmm.simd.lanes import as_memory
-from blendz_gmm.simd.vectors import DOUBLE, Memory, Registers, emitting
+from blendz_gmm.simd.vectors import Memory, Registers, emitting
 
 #: Larger matrices keep their loops: the code would be long, and the counting matters less.
 LARGEST_UNROLLED = 12
@@ -34,10 +34,11 @@ def _entry(a: Any, b: Any, c: Any, d: Any, e: Any) -> None:
 
 
 @functools.cache
-def routine_address(function: Callable[..., None], *sizes: int) -> Any:
+def routine_address(function: Callable[..., None], *sizes: int, bits: int = 64) -> Any:
     """Compile `function(sizes, *arrays, work)`, whose last array is scratch. `sizes[0]` is the matrix's.
 
-    It may use only primitives, blocks, and control flow that depends on `sizes` alone.
+    It may use only primitives, blocks, and control flow that depends on `sizes` alone. Its arrays must all
+    hold numbers of so many `bits`.
     """
     if INTERPRETED:
         return functools.partial(function, sizes)
@@ -47,7 +48,7 @@ def routine_address(function: Callable[..., None], *sizes: int) -> Any:
     def unrolled(_: Any, a: Any, b: Any, c: Any, d: Any, e: Any) -> Any:
         def emit(context: Any, target: Any, signature: Any, pointers: Any) -> None:
             with emitting(target):
-                function(sizes, *map(Memory, pointers[: count - 1]), Registers())
+                function(sizes, *(Memory(each, bits) for each in pointers[: count - 1]), Registers(bits))
 
         return types.void(a, b, c, d, e), emit
 
@@ -59,22 +60,22 @@ def routine_address(function: Callable[..., None], *sizes: int) -> Any:
 
     body = unrolled if sizes[0] <= LARGEST_UNROLLED else looped
     entry = FunctionType(_entry.__code__, {"__name__": __name__, "_body": body})
-    entry.__qualname__ = "_".join([function.__name__, *map(str, sizes)])
-    return c_address(entry, types.void(*[types.CPointer(types.float64)] * _POINTERS))
+    entry.__qualname__ = "_".join([function.__name__, *map(str, sizes), f"f{bits}"])
+    return c_address(entry, types.void(*[types.CPointer(getattr(types, f"float{bits}"))] * _POINTERS))
 
 
 def _run(_: Any, address: Any, arrays: Any) -> Any:
-    """Call a routine on a tuple of C-contiguous float64 arrays."""
+    """Call a routine on a tuple of C-contiguous arrays of its own precision."""
 
     def emit(context: Any, target: Any, signature: Any, values: Any) -> None:
         with emitting(target):
             given = zip(arrays, cgutils.unpack_tuple(target, values[1]), strict=True)
             pointers = [as_memory(context, kind, value).pointer for kind, value in given]
         pointers += pointers[-1:] * (_POINTERS - len(pointers))
-        prototype = ir.FunctionType(ir.VoidType(), [DOUBLE.as_pointer()] * _POINTERS)
+        prototype = ir.FunctionType(ir.VoidType(), [pointer.type for pointer in pointers])
         target.call(target.inttoptr(values[0], prototype.as_pointer()), pointers)
 
-    fits = all(array.layout == "C" and array.dtype == types.float64 for array in arrays)
+    fits = all(array.layout == "C" and array.dtype == arrays[0].dtype for array in arrays)
     return (types.void(types.intp, arrays), emit) if fits else None
 
 

@@ -10,10 +10,9 @@ from llvmlite import ir
 from numba.core import cgutils
 
 LANES = 16
-DOUBLE = ir.DoubleType()
-DOUBLES = ir.VectorType(DOUBLE, LANES)
+#: The types of a floating-point number, by its bits.
+REALS = {32: ir.FloatType(), 64: ir.DoubleType()}
 INT32, INT64 = ir.IntType(32), ir.IntType(64)
-INTEGERS = ir.VectorType(INT64, LANES)
 
 _builders: list[Any] = []  # numba compiles under one lock, so threads do not meet here
 
@@ -32,11 +31,14 @@ def builder() -> Any:
     return _builders[-1]
 
 
-def repeat(scalar: Any) -> Any:
-    """An IR vector with an IR scalar in every lane."""
-    empty = ir.VectorType(scalar.type, LANES)(ir.Undefined)
-    first = builder().insert_element(empty, scalar, INT32(0))
-    return builder().shuffle_vector(first, empty, ir.VectorType(INT32, LANES)([0] * LANES))
+def reals(bits: int) -> Any:
+    """The IR type of a vector."""
+    return ir.VectorType(REALS[bits], LANES)
+
+
+def shuffle(first: Any, second: Any, order: list[int]) -> Any:
+    """The elements `order` of two IR vectors laid end to end."""
+    return builder().shuffle_vector(first, second, ir.VectorType(INT32, len(order))(order))
 
 
 def llvm_call(name: str, result: Any, *arguments: Any, fastmath: tuple[str, ...] = ()) -> Any:
@@ -46,16 +48,53 @@ def llvm_call(name: str, result: Any, *arguments: Any, fastmath: tuple[str, ...]
     return builder().call(function, arguments, fastmath=fastmath)
 
 
-def raw(value: Vector | float) -> Any:
-    """The IR vector of a `Vector` or a Python number."""
-    return value.ir if isinstance(value, Vector) else DOUBLES([float(value)] * LANES)
+def _bits(kind: Any) -> int:
+    return 32 if getattr(kind, "element", kind) == REALS[32] else 64
+
+
+def common_bits(*values: Vector | float) -> int:
+    """The precision of the most precise vector. Scalars follow it, and on their own are doubles."""
+    return max((value.bits for value in values if isinstance(value, Vector) and not value.scalar), default=64)
+
+
+def raw(value: Vector | float, bits: int) -> Any:
+    """The IR vector of a `Vector` or a Python number, in the given precision."""
+    if not isinstance(value, Vector):
+        return reals(bits)([float(value)] * LANES)
+    code = value.ir
+    if value.bits != bits:
+        convert = builder().fpext if bits > value.bits else builder().fptrunc
+        code = convert(code, REALS[bits] if value.scalar else reals(bits))
+    if not value.scalar:
+        return code
+    empty = reals(bits)(ir.Undefined)
+    return shuffle(builder().insert_element(empty, code, INT32(0)), empty, [0] * LANES)
+
+
+def alike(*values: Vector | float) -> list[Any]:
+    """The IR vectors of `values`, in their common precision."""
+    return [raw(value, common_bits(*values)) for value in values]
+
+
+def result_of(code: Any, *operands: Vector | float) -> Vector:
+    """Wrap an IR vector. What comes of scalars alone stays a scalar, so that it sets no precision."""
+    if any(isinstance(operand, Vector) and not operand.scalar for operand in operands):
+        return Vector(code)
+    return Vector(builder().extract_element(code, INT32(0)))
+
+
+def elementwise(name: str, *operands: Vector | float, fastmath: tuple[str, ...] = ()) -> Vector:
+    """Apply one of LLVM's functions of floating-point numbers."""
+    bits = common_bits(*operands)
+    code = llvm_call(f"{name}.v{LANES}f{bits}", reals(bits), *alike(*operands), fastmath=fastmath)
+    return result_of(code, *operands)
 
 
 def _arithmetic(instruction: str, *, reflected: bool = False) -> Any:
     def emit(self: Vector, other: Vector | float) -> Vector:
-        operands = (raw(other), self.ir) if reflected else (self.ir, raw(other))
+        operands = alike(other, self) if reflected else alike(self, other)
         # "contract" allows fused multiply-add, and nothing else that changes a result.
-        return Vector(getattr(builder(), instruction)(*operands, flags=("contract",)))
+        return result_of(getattr(builder(), instruction)(*operands, flags=("contract",)), self, other)
 
     return emit
 
@@ -63,16 +102,18 @@ def _arithmetic(instruction: str, *, reflected: bool = False) -> Any:
 def _comparison(symbol: str) -> Any:
     def emit(self: Vector, other: Vector | float) -> Vector:
         compare = builder().fcmp_unordered if symbol == "!=" else builder().fcmp_ordered  # NaN is unequal
-        return Vector(builder().uitofp(compare(symbol, self.ir, raw(other)), DOUBLES))
+        left, right = alike(self, other)
+        return result_of(builder().uitofp(compare(symbol, left, right), left.type), self, other)
 
     return emit
 
 
 class Vector:
-    """16 doubles."""
+    """16 numbers of single or double precision, or a scalar that stands for itself in every lane."""
 
     def __init__(self, value: Any) -> None:
         self.ir = value
+        self.bits, self.scalar = _bits(value.type), not isinstance(value.type, ir.VectorType)
 
     __add__ = __radd__ = _arithmetic("fadd")
     __mul__ = __rmul__ = _arithmetic("fmul")
@@ -84,47 +125,50 @@ class Vector:
         return Vector(builder().fneg(self.ir, flags=("contract",)))
 
     def __abs__(self) -> Vector:
-        return Vector(llvm_call(f"fabs.v{LANES}f64", DOUBLES, self.ir))
+        return elementwise("fabs", self)
 
     def __pow__(self, exponent: Vector | float) -> Vector:
         """A constant whole power becomes multiplications; most others are done lane by lane."""
-        return Vector(
-            llvm_call(f"pow.v{LANES}f64", DOUBLES, self.ir, raw(exponent), fastmath=("afn", "reassoc"))
-        )
+        return elementwise("pow", self, exponent, fastmath=("afn", "reassoc"))
 
     def __rpow__(self, base: float) -> Vector:
-        return Vector(raw(base)) ** self
+        return elementwise("pow", base, self, fastmath=("afn", "reassoc"))
 
 
 class Memory:
-    """A flat array. An index is a Python integer or an IR one."""
+    """A flat array of numbers with so many bits. An index is a Python integer or an IR one."""
 
-    def __init__(self, pointer: Any) -> None:
-        self.pointer = pointer
+    def __init__(self, pointer: Any, bits: int) -> None:
+        self.pointer, self.bits = pointer, bits
 
     def address(self, start: Any, kind: Any) -> Any:
         index = INT64(start) if isinstance(start, int) else start
         return builder().bitcast(builder().gep(self.pointer, [index]), kind.as_pointer())
 
+    def read(self, start: Any, kind: Any) -> Any:
+        """The IR value of type `kind` that begins at an element."""
+        return builder().load(self.address(start, kind), align=self.bits // 8)
+
     def __getitem__(self, index: int) -> Vector:
         """One element, in every lane."""
-        return Vector(repeat(builder().load(self.address(index, DOUBLE))))
+        return Vector(raw(Vector(self.read(index, REALS[self.bits])), self.bits))
 
     def load(self, start: Any) -> Vector:
-        return Vector(builder().load(self.address(start, DOUBLES), align=8))
+        return Vector(self.read(start, reals(self.bits)))
 
     def store(self, start: Any, value: Vector | float) -> None:
-        builder().store(raw(value), self.address(start, DOUBLES), align=8)
+        builder().store(raw(value, self.bits), self.address(start, reals(self.bits)), align=self.bits // 8)
 
 
 class Registers:
     """Stands in for scratch memory when every index is known, so that values stay in registers."""
 
-    def __init__(self) -> None:
+    def __init__(self, bits: int) -> None:
         self._values: dict[int, Vector] = {}
+        self._bits = bits
 
     def load(self, start: int) -> Vector:
         return self._values[start]
 
     def store(self, start: int, value: Vector | float) -> None:
-        self._values[start] = Vector(raw(value))
+        self._values[start] = Vector(raw(value, self._bits))

@@ -9,7 +9,7 @@ from blendz_gmm.mixture.kernels import assemble, back_substitute, factorise, pac
 from blendz_gmm.mixture.packing import aligned_zeros
 from blendz_gmm.simd.compilation import lean_kernel
 from blendz_gmm.simd.elementary import LN_ZERO, exp, log, maximum
-from blendz_gmm.simd.lanes import LANES, Doubles, get, largest, put, spread
+from blendz_gmm.simd.lanes import LANES, Reals, get, largest, put
 from blendz_gmm.simd.routines import run
 
 #: A component adds to the sums of a tile if a responsibility there is above e^this: 1e-4 of a galaxy.
@@ -19,9 +19,7 @@ LN_RESPONSIBLE = -9.0
 LN_ACTIVE = -14.0
 
 
-def add_moments(
-    sizes: tuple[int], tile: Doubles, base: Doubles, shares: Doubles, sums: Doubles, work: Doubles
-) -> None:
+def add_moments(sizes: tuple[int], tile: Reals, base: Reals, shares: Reals, sums: Reals, work: Reals) -> None:
     """A routine: add share * (1, u, u u^T - S^-1) to `sums`, with u = S^-1 (value - mean)."""
     size, share = sizes[0], get(shares, 0)
     assemble(tile, base, size, work)
@@ -33,7 +31,7 @@ def add_moments(
         put(sums, 1 + i, get(sums, 1 + i) - weighted)
         # Takahashi's recurrence builds S^-1 in the unused upper triangle, from the last row up.
         for j in range(size - 1, i - 1, -1):
-            inverse = get(work, i * size + i) if i == j else spread(0.0)
+            inverse = get(work, i * size + i) if i == j else 0.0
             for k in range(i + 1, size):
                 inverse -= get(work, k * size + i) * get(work, min(k, j) * size + max(k, j))
             put(work, i * size + j, inverse)
@@ -78,7 +76,7 @@ def _expect(
     sums: FloatArray,
 ) -> None:
     for t in range(len(tiles)):
-        best, density = spread(LN_ZERO), spread(0.0)
+        best, density = LN_ZERO, 0.0
         for k in range(len(components)):
             if active[t, k]:
                 run(routines[0], (tiles[t], components[k], scores[k], work))

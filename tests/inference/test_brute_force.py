@@ -155,6 +155,23 @@ def test_a_source_whose_every_draw_is_rejected():
     assert (result["samples/flux"] >= 0).all()
 
 
+@pytest.mark.parametrize("error", [1e-3, 1e-6])
+def test_a_blend_with_no_flux_in_a_band(error):
+    """Both fluxes are squeezed against zero, where their sum has the density flux * p(0)^2."""
+    mixture = Mixture(np.ones(1), np.array([[1.0, 1.0, 0.3]]), np.diag([0.04, 0.01, 0.25])[None])
+    model = replace(toy_model(bands=2), mixture=mixture)
+    result = infer(model, photometry_of(model, [2.0, 0.0], [0.1, error]), constituents=2, keep_samples=200)
+    band = stats.norm(0.3, 0.5)
+    exact = stats.norm(2, 0.03**0.5).logpdf(2) + np.log(
+        (band.pdf(0) / band.sf(0)) ** 2 * error / np.sqrt(2 * np.pi)
+    )
+    assert result["ancil/flags"][0] & (Flag.BOUNDS_FALLBACK | Flag.FEW_SAMPLES) == Flag.BOUNDS_FALLBACK
+    if error > 1e-5:  # below that, the kernel's own floor on the noise takes over
+        assert result["ancil/ln_evidence"][0] == pytest.approx(exact, abs=0.2)
+        assert result["samples/flux"][0, :, :, 1].sum(axis=1).mean() == pytest.approx(1.25 * error, rel=0.2)
+    assert result["ancil/z1_mean"][0] == pytest.approx(1 - 0.2 / np.sqrt(np.pi), abs=0.04)
+
+
 @pytest.mark.parametrize("parts", [1, 2])
 def test_selection_on_total_flux(parts):
     model = replace(MODEL, selection_flux=1.2)

@@ -1,52 +1,76 @@
 """Each inference kernel against the method in plain NumPy."""
 
-import itertools
 from dataclasses import replace
 
+import numba
 import numpy as np
 import pytest
 from scipy import stats
 from toy_models import infer, photometry_of, toy_model
 
 from blendz_gmm.inference import method
-from blendz_gmm.inference.kernels.bundles import Draws, Grid
 from blendz_gmm.inference.kernels.streams import start_streams
-from blendz_gmm.inference.kernels.tally import tally
+from blendz_gmm.inference.kernels.truncated import normal_between
 from blendz_gmm.inference.prior import Prior
 from blendz_gmm.inference.sampler import Sampler
 from blendz_gmm.inference.summaries import summarise
 from blendz_gmm.photometry import Photometry
+from blendz_gmm.simd.lanes import get, put
 
 
 def unbounded(model, photometry, row, parts):
     return method.condition(model, parts, photometry.flux[row], photometry.noise()[row])
 
 
-def searched_ln_sums(model, photometry, parts, width):
-    prior = Prior(model, parts)
+def searched_ln_sums(model, photometry, parts, width, bits=64, *, depth=None):
+    prior = Prior(model, parts).for_width(1 if depth == 2 else 0)
+    assert depth in (None, prior.tree.depth)
     states = start_streams(np.arange(len(photometry)), 0)
-    found = Sampler(prior, width, 16).search(prior.observe(photometry), states, 16)
-    return found.ln_sum
+    return Sampler(prior, width, 16, bits).search(prior.observe(photometry), states, 16).ln_sum
 
 
-@pytest.mark.parametrize(("parts", "components"), [(1, 37), (2, 37), (3, 19), (2, 420)])
-def test_search_sums_every_tuple(parts, components):
+@pytest.mark.parametrize("bits", [32, 64])
+@pytest.mark.parametrize(
+    ("parts", "components", "depth"), [(1, 37, 0), (2, 37, 0), (3, 19, 0), (2, 420, 1), (2, 420, 2)]
+)
+def test_search_sums_every_tuple(parts, components, depth, bits):
     model = toy_model(components, width=0.1)
     flux = parts * np.array([[1, 0.8, 1.2], [0.6, np.nan, 1], [np.nan, 1, 1], [9, 9, -3]])
     photometry = photometry_of(model, flux, [0.05, 0.0, 0.1])
     expected = [unbounded(model, photometry, row, parts)[1] for row in range(4)]
-    np.testing.assert_allclose(searched_ln_sums(model, photometry, parts, 0), expected, rtol=1e-6, atol=2e-3)
+    found = searched_ln_sums(model, photometry, parts, 0, bits, depth=depth)
+    np.testing.assert_allclose(found, expected, rtol=1e-6, atol=2e-3)
 
 
-@pytest.mark.parametrize(("parts", "components"), [(2, 600), (3, 170)])
-def test_thinned_search_is_unbiased(parts, components):
+@pytest.mark.parametrize(
+    ("parts", "components", "depth"), [(2, 600, 1), (2, 600, 2), (3, 170, 1), (3, 170, 2)]
+)
+def test_thinned_search_is_unbiased(parts, components, depth):
     model = toy_model(components, width=0.15)
-    photometry = photometry_of(model, np.tile(parts * np.array([1, 0.7, 1.2]), (150, 1)), 0.05)
+    photometry = photometry_of(model, np.tile(parts * np.array([1, 0.7, 1.2]), (600, 1)), 0.05)
     exact = searched_ln_sums(model, photometry[:1], parts, 0)
-    ratios = np.exp(searched_ln_sums(model, photometry, parts, 64) - exact)
+    ratios = np.exp(searched_ln_sums(model, photometry, parts, 64, 32, depth=depth) - exact)
     error = ratios.std() / np.sqrt(len(ratios))
-    assert 1e-4 < error < 0.02
+    assert 1e-4 < error < 0.01
     assert abs(ratios.mean() - 1) < 4 * error
+
+
+def test_single_precision_is_used_only_where_the_errors_hide_it(monkeypatch):
+    roots = np.random.default_rng(0).normal(size=(5, 4, 4)) * [0.2, 0.2, 1e-5, 1e-5]  # thin sheets
+    model = toy_model(5)
+    model = replace(model, mixture=replace(model.mixture, covariances=roots @ roots.transpose(0, 2, 1)))
+    flux = np.tile(model.mixture.sample(20, np.random.default_rng(1))[:, 1:], (2, 1))
+    photometry = photometry_of(model, flux, np.repeat([[0.01], [1e-5]], 20, axis=0))
+    assert Prior(model, 1).observe(photometry).coarse.tolist() == [True] * 20 + [False] * 20
+
+    def evidences(coarse):
+        monkeypatch.setattr("blendz_gmm.inference.prior._COARSE", coarse)
+        return infer(model, photometry)["ancil/ln_evidence"]
+
+    chosen = infer(model, photometry)["ancil/ln_evidence"]
+    double, single = evidences(np.inf), evidences(0.0)
+    assert 0 < abs(chosen - double).max() < 1e-3
+    assert abs(single - double).max() > 0.1
 
 
 def test_condition_gives_the_conditional_mixture():
@@ -96,46 +120,69 @@ def test_draws_have_the_posterior_moments():
     assert stats.kstest(((draws.redshift - draws.mean) / draws.sigma)[0, 0, :5000], "norm").pvalue > 0.01
 
 
-POINTS = np.arange(240) * 0.01
+@pytest.mark.parametrize("bits", [32, 64])
+@pytest.mark.parametrize(("parts", "redshifts"), [(1, 1), (2, 1), (3, 1), (1, 2)])
+def test_wide_gaussians_are_given_the_source_and_the_other_redshifts(parts, redshifts, bits):
+    model = toy_model(1, redshifts=redshifts)
+    photometry, prior = photometry_of(model, parts * np.array([1, np.nan, 0.7]), 0.05), Prior(model, parts)
+    tuples = np.zeros((1, 16, parts), np.int32)
+    draws = Sampler(prior, 0, 16, bits).draw(prior.observe(photometry), np.array([1], np.uint64), tuples)
+
+    posterior, _ = unbounded(model, photometry, 0, parts)
+    posterior = posterior.marginal(
+        [part * (3 + redshifts) + z for part in range(parts) for z in range(redshifts)]
+    )
+    precision, drawn = np.linalg.inv(posterior.covariances[0]), draws.redshift[0].T
+    expected = drawn - (drawn - posterior.means[0]) @ precision / np.diag(precision)
+    np.testing.assert_allclose(draws.wide_mean[0].T, expected, atol=1e-4)
+    np.testing.assert_allclose(draws.wide_sigma[0].T, np.tile(np.diag(precision) ** -0.5, (16, 1)), rtol=1e-4)
+    assert (draws.wide_sigma > 1.001 * draws.sigma).all()
 
 
-def tallied(draws):
-    pdfs, _, moments = tally(draws, 1, Grid(0.01, 201, False, POINTS, np.ones(240)), np.ones(1, np.uint64))
-    return pdfs[0] / 0.01, moments[0]
+@pytest.mark.parametrize(
+    ("low", "high"),
+    [
+        (-9, 1e30),
+        (-2, 1e30),
+        (-1, 0.5),
+        (-1e30, -1),
+        (0.4, 0.9),
+        (3, 1e30),
+        (300, 1e30),
+        (-41, -40),
+        (2, 2 + 1e-9),
+    ],
+)
+def test_weighted_draws_follow_the_normal_inside_a_range(low, high):
+    out = np.empty((2, 16_000))
+    levels = (np.arange(16_000) + 0.5) / 16_000
+    draw_between(float(low), float(high), levels, stats.norm.ppf(levels), out)
+    values, ln_ratio = out
+    near, far = sorted([low, high]) if low + high > 0 else sorted([-low, -high])
+    ln_mass = stats.norm.logsf(near) + np.log(-np.expm1(stats.norm.logsf(far) - stats.norm.logsf(near)))
+    weights = np.exp(ln_ratio - ln_mass)
+    assert ((low <= values) & (values <= high)).all()
+    assert weights.mean() == pytest.approx(1, abs=2e-3) and weights.std() < 0.3
+    middle = stats.truncnorm(low, high).median()
+    assert weights[values < middle].sum() / weights.sum() == pytest.approx(0.5, abs=2e-3)
 
 
-@pytest.mark.parametrize("n", [1, 2, 3])
-def test_tally_sorts_and_adds_kernels(n):
-    rng, count = np.random.default_rng(n), 32
-    mean, sigma = rng.uniform(0.03, 1.5, (1, n, count)), rng.uniform(0.012, 0.017, (1, n, count))
-    weight, flux = rng.random((1, count)) * (rng.random((1, count)) > 0.2), rng.random((1, n, 2, count))
-    pdfs, moments = tallied(Draws(weight, mean + 0.01, mean, sigma, flux))
-
-    expected = np.zeros((2, n, 240))
-    for part, index in itertools.product(range(n), range(count)):
-        kernel = stats.norm(mean[0, part, index], np.sqrt(sigma[0, part, index] ** 2 - 1e-4 / 6)).pdf(POINTS)
-        place = (np.delete(mean[0, :, index] + 0.01, part)[:, None] <= POINTS).sum(axis=0)
-        brightest = int(flux[0, :, 1, index].argmax() == part)
-        expected[brightest, place, np.arange(240)] += weight[0, index] * kernel / np.trapezoid(kernel, POINTS)
-    np.testing.assert_allclose(pdfs, expected, atol=0.01)
-    if n > 1:
-        ordered = np.take_along_axis(flux[0], np.argsort(mean[0], axis=0)[:, None], axis=0)
-        np.testing.assert_allclose(moments, [ordered @ weight[0], ordered**2 @ weight[0]])
+@numba.njit
+def draw_between(low, high, levels, normals, out):
+    for slot in range(len(levels) // 16):
+        zero = 0 * get(levels, slot)
+        value, ln_ratio = normal_between(zero + low, zero + high, get(levels, slot), get(normals, slot))
+        put(out[0], slot, value)
+        put(out[1], slot, ln_ratio)
 
 
-def test_tally_of_wide_gaussians_is_unbiased_up_to_the_bound():
-    redshift = np.random.default_rng(0).normal(0.1, 0.15, (1, 1, 320_000))
-    moments = np.full_like(redshift, 0.1), np.full_like(redshift, 0.15)
-    pdfs, _ = tallied(Draws((redshift[0] > 0) * 1.0, redshift, *moments, np.ones((1, 1, 2, 320_000))))
-    np.testing.assert_allclose(pdfs[1, 0] / 320_000, stats.norm(0.1, 0.15).pdf(POINTS), atol=0.03)
-
-
-def test_summaries_are_those_of_the_interpolated_density():
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_summaries_are_those_of_the_interpolated_density(dtype):
     grid, fine = np.linspace(0, 3, 31), np.linspace(0, 3, 300_001)
     pdf = np.random.default_rng(0).random(31) ** 4 * (abs(grid - 1) > 0.2)
     mass = np.interp(fine, grid, pdf)
     mass /= mass.sum()
-    summaries = {name: values[0] for name, values in summarise(grid, pdf[None]).items()}
+    summaries = {name: values[0] for name, values in summarise(grid, pdf[None].astype(dtype)).items()}
     trials = np.linspace(0, 3, 601)
     losses = [mass[::100] @ ((trial - fine[::100]) / (1 + fine[::100])) ** 2 for trial in trials]
     assert summaries.pop("best") == pytest.approx(trials[np.argmin(losses)], abs=0.005)

@@ -73,8 +73,8 @@ def physical_misfit(share):
     pairs = np.arange(len(flux)).reshape(-1, 2)
     close = round(0.3 * len(pairs))
     pairs[:close] = np.argsort(redshift[: 2 * close]).reshape(-1, 2)
-    photometry = photometry_of(model, flux[pairs[[5, close // 2, -1]]].sum(axis=1), 0.2)
-    result = infer(model, photometry, constituents=2, physical_pairs=share, draws=20_000, keep_samples=4000)
+    photometry = photometry_of(model, flux[pairs[[close // 4, close // 2, -1]]].sum(axis=1), 0.2)
+    result = infer(model, photometry, constituents=2, physical_pairs=share, draws=100_000, keep_samples=4000)
 
     errors, ordered = [], np.sort(redshift[pairs], axis=1)
     for row in range(3):
@@ -103,7 +103,7 @@ def test_a_twin_is_weighted_by_the_overlap_of_the_two_redshifts(logarithmic):
     mean, sigma = (np.broadcast_to(values[:, None], (1, 2, 100_000)) for values in (centres, sigmas))
     redshift = rng.normal(mean, sigma)
     inside = (redshift > 0).all(axis=1) | logarithmic
-    draws = clustering.Draws(inside.astype(float), redshift, mean, sigma, redshift[:, :, None])
+    draws = clustering.Draws(inside.astype(float), redshift, mean, sigma, mean, sigma, redshift[:, :, None])
     pairs = clustering.PhysicalPairs(rng.uniform(-2, 3, 2_000_000), logarithmic, sorted_later=True)
     z = np.linspace(-2 if logarithmic else 0, 3, 3001)
     overlap = 5 * np.trapezoid(norm.pdf(z[:, None], centres, sigmas).prod(axis=1), z)

@@ -8,10 +8,20 @@ from scipy import stats
 
 from blendz_gmm.inference.kernels.streams import normal_table, normals, start_streams
 from blendz_gmm.mixture.kernels import score
-from blendz_gmm.mixture.packing import as_rows, as_tiles
+from blendz_gmm.mixture.packing import UNOBSERVED, as_rows, as_tiles
 from blendz_gmm.simd import interpreted
 from blendz_gmm.simd.elementary import exp, log, normal_cdf, rough_exp
-from blendz_gmm.simd.lanes import LANES, get, put
+from blendz_gmm.simd.lanes import (
+    LANES,
+    first_lane,
+    gather_eight,
+    get,
+    lanes_less,
+    largest,
+    put,
+    running_total,
+    total,
+)
 from blendz_gmm.simd.routines import LARGEST_UNROLLED, routine_address, run
 
 
@@ -43,6 +53,55 @@ def test_elementary_functions():
     np.testing.assert_allclose(out[1], np.log(out[0]), atol=1e-10, rtol=0)
     np.testing.assert_allclose(out[2], stats.norm.cdf(values), atol=1e-7)
     np.testing.assert_allclose(out[3], np.exp(values), rtol=1e-4)
+
+
+def test_elementary_functions_in_single_precision():
+    values = np.r_[np.linspace(-39, 87, 1600), np.linspace(-6, 6, 1600)].astype(np.float32)
+    out = np.empty((4, len(values)), np.float32)
+    apply_functions(values, out)
+    np.testing.assert_allclose(out[0], np.exp(values, dtype=float), rtol=1e-5)
+    np.testing.assert_allclose(out[1], np.log(out[0], dtype=float), atol=1e-5, rtol=0)
+    np.testing.assert_allclose(out[2], stats.norm.cdf(values), atol=3e-6)
+    np.testing.assert_allclose(out[3], np.exp(values, dtype=float), rtol=1e-4)
+
+
+@numba.njit
+def mix_precisions(single, double, out):
+    sums = 0.0
+    for _ in range(2):
+        sums += get(single, 0)
+    put(out, 0, sums + 1e-12)
+    put(out, 1, get(single, 0) + get(double, 0))
+
+
+def test_scalars_take_the_precision_of_the_lanes_and_mixed_lanes_are_double():
+    out = np.empty((2, LANES))
+    mix_precisions(np.ones(LANES, np.float32), np.full(LANES, 1e-12), out)
+    assert (out[0] == 2).all() and (out[1] == 1 + 1e-12).all()
+
+
+@numba.njit
+def across_lanes(values, starts, out):
+    gather_eight(values, starts, 3, out, 1)
+    put(out, 0, running_total(get(values, 0)))
+    lanes = lanes_less(get(values, 0), 0.5)
+    return lanes, first_lane(lanes), total(get(values, 0)), largest(get(values, 0))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_operations_across_lanes(dtype):
+    rng = np.random.default_rng(0)
+    values, starts, out = (
+        rng.random(200).astype(dtype),
+        rng.integers(0, 180, LANES, np.int32),
+        np.empty((9, LANES), dtype),
+    )
+    first, less = values[:LANES], np.flatnonzero(values[:LANES] < 0.5)
+    assert across_lanes(values, starts, out) == pytest.approx(
+        ((1 << less).sum(), less[0], first.sum(), first.max())
+    )
+    np.testing.assert_allclose(out[0], np.cumsum(first), rtol=1e-6)
+    np.testing.assert_array_equal(out[1:], values[starts + 3 + np.arange(8)[:, None]])
 
 
 def operators(x, y):
@@ -90,6 +149,20 @@ def test_score_routine_unrolled_and_looped(size):
     np.testing.assert_allclose(out[1], chi2, rtol=1e-6)
     np.testing.assert_allclose(
         out[0], np.arange(LANES) - 0.5 * (chi2 + np.linalg.slogdet(matrices)[1]), atol=1e-5
+    )
+
+
+@pytest.mark.parametrize("size", [1, 6, 31])
+def test_score_in_single_precision_spans_unobserved_and_tiny_variances(size):
+    rng = np.random.default_rng(size)
+    variances = rng.choice([1e-12, 1.0, UNOBSERVED], (LANES, size))
+    variances[0], variances[1] = 1e-12, UNOBSERVED
+    rows = as_rows(np.zeros(LANES), np.sqrt(variances), variances[:, :, None] * np.eye(size))
+    arrays = as_tiles(rows), 0 * rows[0], np.zeros((2, LANES)), np.zeros((size + 1, size, LANES))
+    arrays = tuple(array.astype(np.float32) for array in arrays)
+    run_routine(routine_address(score, size, bits=32), arrays)
+    np.testing.assert_allclose(
+        arrays[2][0], -0.5 * (size + np.log(variances).sum(axis=1)), rtol=1e-5, atol=1e-4
     )
 
 

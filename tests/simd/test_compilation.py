@@ -88,9 +88,9 @@ def test_the_same_results_with_the_jit_off(tmp_path, monkeypatch, options):
     subprocess.run([*GMMZ, *line.split(), "python.hdf5"], env=os.environ | JIT_OFF, check=True)
     compiled, python = map(blendz_gmm.load_posterior, ("compiled.hdf5", "python.hdf5"))
     assert np.isfinite(compiled["ln_evidence"]).sum() == 4
-    np.testing.assert_allclose(python["ln_evidence"], compiled["ln_evidence"], rtol=0, atol=1e-8)
-    np.testing.assert_allclose(python.pdf, compiled.pdf, atol=1e-5)
-    np.testing.assert_allclose(python["samples/flux"], compiled["samples/flux"], rtol=1e-5)
+    np.testing.assert_allclose(python["ln_evidence"], compiled["ln_evidence"], rtol=0, atol=1e-4)
+    np.testing.assert_allclose(python.pdf, compiled.pdf, atol=1e-3)
+    np.testing.assert_allclose(python["samples/flux"], compiled["samples/flux"], rtol=1e-3)
 
 
 def test_with_the_jit_off_an_index_out_of_bounds_is_an_error():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from blendz_gmm.arrays import FloatArray, IntArray
+from blendz_gmm.arrays import BoolArray, FloatArray, IntArray
 
 #: Components are skipped when the reference flux is more than this many sigma from theirs, as happens
 #: by chance to at most 7 sources in a million...
@@ -17,32 +17,38 @@ RETRY_CHI2 = 14.0
 class Observations(NamedTuple):
     """Sources in the prior's units."""
 
-    #: From `packing.measurement_rows`, padded to whole vectors.
+    #: From `packing.measurement_rows`, then the packed Cholesky factor of the noise; padded to whole vectors.
     rows: FloatArray
     ln_constant: FloatArray
     n_observed: IntArray
     #: (sources, 2): the range of true reference fluxes that is worth trying.
     window: FloatArray
+    #: Which sources have errors large enough to hide the rounding of single precision.
+    coarse: BoolArray
+    #: Which have a band that is held at zero far more tightly than any galaxy's flux is spread.
+    zeroed: BoolArray
 
 
 class Tree(NamedTuple):
-    """Groups (the first `n_groups` nodes, from faint to bright) and their members, 16 nodes a tile."""
+    """The coarsest groups (the first `n_groups` nodes, faint to bright), then their members, and so on."""
 
     #: (nodes, columns) and (tiles, columns, LANES): the same flux marginals in two layouts.
     #: Rows are padded to whole vectors.
     rows: FloatArray
     tiles: FloatArray
     n_groups: int
-    #: (n_groups + 1,): the members of group g fill the tiles from `members[g]` to `members[g + 1]`.
-    #: It is empty when the groups are the components themselves.
+    #: How many levels of groups there are. At 0, the "groups" are the components themselves.
+    depth: int
+    #: The members of node g fill the tiles from `members[g]` to `members[g + 1]`.
     members: IntArray
-    #: (n_groups, 2) and (tiles of groups, 2): the range of reference fluxes that each can give.
+    #: (n_groups, 2) and (tiles of groups, 3): the range of reference fluxes that each can give.
+    #: A tile also has 1 over the length of its narrowest node's range.
     reach: FloatArray
     tile_reach: FloatArray
 
 
 class Draws(NamedTuple):
-    """Draws with their constituents in no particular order. The last axis is the draw."""
+    """Draws in single precision, with their constituents in no order. The last axis is the draw."""
 
     #: (sources, draws); 0 outside the bounds.
     weight: FloatArray
@@ -51,6 +57,9 @@ class Draws(NamedTuple):
     redshift: FloatArray
     mean: FloatArray
     sigma: FloatArray
+    #: The same, given only the source, the draw's components and its other redshifts, and with no bounds.
+    wide_mean: FloatArray
+    wide_sigma: FloatArray
     #: (sources, constituents, bands, draws).
     flux: FloatArray
 

@@ -2,122 +2,167 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from blendz_gmm.arrays import FloatArray, IntArray
+from blendz_gmm.arrays import Array, FloatArray, IntArray
 from blendz_gmm.inference.kernels.bundles import RETRY_CHI2, Grid, Observations, Tree
 from blendz_gmm.inference.kernels.grid import bell, grid_width, position
+from blendz_gmm.inference.kernels.streams import uniform
 from blendz_gmm.mixture.kernels import assemble, factorise, inner, packed, work_array
 from blendz_gmm.mixture.packing import aligned_zeros
 from blendz_gmm.simd.compilation import block, lean_kernel
 from blendz_gmm.simd.elementary import LN_ZERO, exp, log, maximum, minimum, normal_cdf, normal_density, sqrt
 from blendz_gmm.simd.lanes import (
     LANES,
-    Doubles,
     Lanes,
+    Reals,
+    first_lane,
+    gather_eight,
     get,
-    if_less,
+    lanes_less,
     largest,
     load,
     put,
-    spread,
     store,
     total,
 )
 from blendz_gmm.simd.routines import run
 
-#: Components with less than this part of the posterior are left off the grid: a thousand lose only 0.1%.
-NEGLIGIBLE = 1e-6
+#: Components with less than this part of the likeliest one's weight are left out. That loses about 1e-4.
+NEGLIGIBLE = 1e-5
 #: Each Gaussian is followed until its share of the posterior times its relative height is this,
 #: which is the rounding error of the float32 that p(z) is stored in.
 _FAINTEST = 1e-7
 #: The columns of `condition`'s `totals`.
-LN_SUM, CHI2, INSIDE, INSIDE_ERROR, VARIANCE_CUT, BEYOND = COLUMNS = range(6)
+LN_SUM, CHI2, INSIDE, INSIDE_ERROR, VARIANCE_CUT, BEYOND, CHOSEN = COLUMNS = range(7)
 #: A bound this many sigma below a Gaussian's mean, or a grid's end this far above, cuts off only 3e-5 of it.
 _FAR = 4.0
 
 
 class Scratch(NamedTuple):
-    """An entry for each tile that is in a source's reach, then the work of one tile."""
+    """The tiles in a source's reach, the components of them that matter, and the work on 16 of those."""
 
     tiles: IntArray
-    ln_weight: FloatArray
-    chi2: FloatArray
-    share: FloatArray
-    #: The outputs of `score` or `posterior_moments`, their work array, and the rows of `_add_gaussians`.
+    #: The outputs of `score`.
     scored: FloatArray
+    #: Where each component's row starts, its part of the posterior, and its chi^2.
+    starts: IntArray
+    share: FloatArray
+    chi2: FloatArray
+    #: The arguments of `posterior_moments`, and the rows of `_add_gaussians`.
+    tile: FloatArray
+    moments: FloatArray
     work: FloatArray
     gaussians: FloatArray
 
     @classmethod
-    def sized(cls, tree: Tree, bands: int) -> Scratch:
-        count = len(tree.tile_reach)
-        ln_weight, chi2, share = aligned_zeros(3, count, LANES)
-        scored, work = aligned_zeros(2 + 3 * bands, LANES), work_array(bands, 2 + bands)
-        return cls(np.zeros(count, np.intp), ln_weight, chi2, share, scored, work, aligned_zeros(5, LANES))
+    def sized(cls, tree: Tree, bands: int, columns: int) -> Scratch:
+        count, zeros = len(tree.tile_reach), functools.partial(aligned_zeros, dtype=tree.rows.dtype)
+        return cls(
+            tiles=np.zeros(count, np.intp),
+            scored=zeros(count, 2, LANES),
+            starts=np.zeros((count + 1) * LANES, np.int32),
+            share=zeros((count + 1) * LANES),
+            chi2=zeros((count + 1) * LANES),
+            tile=zeros(columns, LANES),
+            moments=zeros(2 + 3 * bands, LANES),
+            work=work_array(bands, 2 + bands, tree.rows.dtype),
+            gaussians=aligned_zeros(5, LANES, dtype=np.float32),
+        )
 
 
-def posterior_moments(
-    sizes: tuple[int], tile: Doubles, redshifts: Doubles, base: Doubles, out: Doubles, work: Doubles
-) -> None:
+def posterior_moments(sizes: tuple[int], tile: Reals, base: Reals, out: Reals, work: Reals) -> None:
     """A routine: the mean and variance of z, then each flux's mean, variance and covariance with z."""
     size = sizes[0]
+    z = 1 + packed(size, size)  # the first of the redshift's columns
     assemble(tile, base, size, work)
     for j in range(size):  # the right-hand sides: Cov(z, F), then Cov(F_b, F) for each band b
-        put(work, (size + 1) * size + j, get(redshifts, 2 + j))
+        put(work, (size + 1) * size + j, get(tile, z + 2 + j))
         for band in range(size):
             put(work, (size + 2 + band) * size + j, get(tile, 1 + size + packed(max(band, j), min(band, j))))
     factorise(work, size, 2 * size + 2)
-    put(out, 0, get(redshifts, 0) - inner(work, size, size + 1, size))
-    put(out, 1, maximum(get(redshifts, 1) - inner(work, size, size + 1, size + 1), 1e-20))
+    put(out, 0, get(tile, z) - inner(work, size, size + 1, size))
+    put(out, 1, maximum(get(tile, z + 1) - inner(work, size, size + 1, size + 1), 1e-20))
     for band in range(size):
         row, variance = size + 2 + band, get(tile, 1 + size + packed(band, band))
         put(out, 2 + 3 * band, get(tile, 1 + band) - inner(work, size, row, size))
         put(out, 3 + 3 * band, maximum(variance - inner(work, size, row, row), 1e-14 * variance))
-        put(out, 4 + 3 * band, get(redshifts, 2 + band) - inner(work, size, row, size + 1))
+        put(out, 4 + 3 * band, get(tile, z + 2 + band) - inner(work, size, row, size + 1))
 
 
 @block
 def _score_window(
     score: int, tree: Tree, source: FloatArray, low: float, high: float, scratch: Scratch
-) -> tuple[int, float, float]:
-    """List and score the tiles in reach. Return their number, the ln of their sum, and the mean chi^2."""
-    count, best = 0, spread(LN_ZERO)
-    for tile in range(len(tree.tile_reach)):
-        if tree.tile_reach[tile, 0] <= high and tree.tile_reach[tile, 1] >= low:
-            run(score, (tree.tiles[tile], source, scratch.scored, scratch.work))
-            put(scratch.ln_weight, count, get(scratch.scored, 0))
-            put(scratch.chi2, count, get(scratch.scored, 1))
-            scratch.tiles[count] = tile
-            best = maximum(get(scratch.scored, 0), best)
-            count += 1
-    ln_best, shares, chi2 = largest(best), spread(0.0), spread(0.0)
+) -> int:
+    """List and score the tiles in reach, and return their number."""
+    count, reach = 0, tree.tile_reach
+    margin = (high - low) / 2
+    for tile in range(len(reach)):
+        # Sigmas add in quadrature, so the window need not reach past a tile by all of its margin.
+        spare = max(margin - margin * margin * reach[tile, 2], 0.0) if margin < math.inf else 0.0
+        scratch.tiles[count] = tile
+        count += (reach[tile, 0] <= high - spare) & (reach[tile, 1] >= low + spare)
     for entry in range(count):
-        share = exp(get(scratch.ln_weight, entry) - ln_best)
-        put(scratch.share, entry, share)
-        shares += share
-        chi2 += share * get(scratch.chi2, entry)
-    ln_sum = ln_best + math.log(total(shares)) if ln_best > 0.5 * LN_ZERO else math.nan
-    for entry in range(count):
-        put(scratch.share, entry, get(scratch.share, entry) * math.exp(ln_best - ln_sum))
-    return count, ln_sum, total(chi2) / total(shares)
+        run(score, (tree.tiles[scratch.tiles[entry]], source, scratch.scored[entry], scratch.work))
+    return count
 
 
 @block
-def _bound_fluxes(moments: FloatArray, bands: int, share: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes]:
+def _list_components(count: int, scratch: Scratch) -> tuple[int, float, float]:
+    """List and pad those that are not negligible. Return their number, ln sum and mean chi^2."""
+    best, scored = LN_ZERO, scratch.scored
+    for entry in range(count):
+        best = maximum(get(scored, 2 * entry), best)
+    ln_best, listed = largest(best), 0
+    if not ln_best > 0.5 * LN_ZERO:
+        return 0, math.nan, math.nan
+    for entry in range(count):
+        lanes = lanes_less(math.log(NEGLIGIBLE), get(scored, 2 * entry) - ln_best)
+        while lanes:
+            lane = first_lane(lanes)
+            scratch.starts[listed] = (scratch.tiles[entry] * LANES + lane) * len(scratch.tile)
+            scratch.share[listed], scratch.chi2[listed] = scored[entry, 0, lane], scored[entry, 1, lane]
+            listed, lanes = listed + 1, lanes & (lanes - 1)
+    for spare in range(listed, listed + LANES):
+        scratch.starts[spare], scratch.share[spare], scratch.chi2[spare] = scratch.starts[0], LN_ZERO, 0.0
+    shares, chi2 = 0.0, 0.0
+    for first in range(0, listed, LANES):
+        share = exp(load(scratch.share, first) - ln_best)
+        store(scratch.share, first, share)
+        shares += share
+        chi2 += share * load(scratch.chi2, first)
+    for first in range(0, listed, LANES):
+        store(scratch.share, first, load(scratch.share, first) * (1 / total(shares)))
+    return listed, ln_best + math.log(total(shares)), total(chi2) / total(shares)
+
+
+@block
+def _choose(scratch: Scratch, listed: int, start: float, count: int, chosen: IntArray) -> None:
+    """Systematic sampling of `count` of the listed components."""
+    index, below, columns = 0, 0.0, len(scratch.tile)
+    for pick in range(count):
+        while index < listed - 1 and below + scratch.share[index] <= (start + pick) * (1 / count):
+            below += scratch.share[index]
+            index += 1
+        chosen[pick] = scratch.starts[index] // columns
+
+
+@block
+def _bound_fluxes(moments: FloatArray, bands: int) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes]:
     """Apply each band's bound F > 0 as if it were the only one.
 
     Return the probability inside all bounds, the sum and the largest of the probabilities outside
     each, and the changes to the redshift's mean and variance.
     """
-    inside, outside, worst = spread(1.0), spread(0.0), spread(0.0)
-    shift, shrink = spread(0.0), spread(0.0)
+    inside, outside, worst = 1.0, 0.0, 0.0
+    shift, shrink = 0.0, 0.0
     for band in range(bands):
         mean, variance = get(moments, 2 + 3 * band), get(moments, 3 + 3 * band)
-        if largest(if_less(mean * maximum(mean, 0.0), _FAR**2 * variance, share, 0.0)) < NEGLIGIBLE:
+        if not lanes_less(mean * maximum(mean, 0.0), _FAR**2 * variance):
             continue
         per_sigma = 1.0 / sqrt(variance)
         margin = maximum(mean * per_sigma, -_FAR)  # further out, normal_cdf is too rough to divide by
@@ -138,28 +183,32 @@ def _add_gaussians(
 ) -> None:
     width = grid_width(grid, mean, sigma)
     reach = width * sqrt(2 * log(maximum(weight * (1 / _FAINTEST), 1.0)))
-    put(work, 0, if_less(NEGLIGIBLE, weight, weight / width, 0.0))
+    put(work, 0, weight / width)
     put(work, 1, mean)
     put(work, 2, 1.0 / width)
     put(work, 3, position(grid, mean - reach, 0.0))
     put(work, 4, position(grid, mean + reach, 1.0))
-    for lane in range(LANES):
+    lanes = lanes_less(_FAINTEST, weight)
+    while lanes:
+        lane, lanes = first_lane(lanes), lanes & (lanes - 1)
         height, centre, per_width = work[0, lane], work[1, lane], work[2, lane]
-        if height > 0:
-            for point in range(int(work[3, lane]) & -8, int(work[4, lane]), LANES):  # from a cache line
-                store(pdf, point, load(pdf, point) + height * bell(grid, point, centre, per_width))
+        for point in range(int(work[3, lane]) & -LANES, int(work[4, lane]), LANES):  # by cache lines
+            store(pdf, point, load(pdf, point) + height * bell(grid, point, centre, per_width))
 
 
 @lean_kernel
 def condition(
     routines: tuple[int, int],
     tree: Tree,
-    redshift_tiles: FloatArray,
+    components: FloatArray,
     sources: Observations,
+    states: Array,
+    wanted: int,
     grid: Grid,
     scratch: Scratch,
     pdfs: FloatArray,
     totals: FloatArray,
+    chosen: IntArray,
 ) -> None:
     """Condition every component on each source, and add up their redshift distributions.
 
@@ -168,39 +217,48 @@ def condition(
     Args:
         routines: The addresses of `score` and `posterior_moments`.
         tree: One whose groups are the components themselves.
-        redshift_tiles: (tiles, 2 + bands, LANES): mean of z, its variance, and Cov(z, F).
+        components: Each node's row of `tree`, then the mean of z, its variance, and Cov(z, F); padded to 8s.
+        wanted: How many draws should fall inside the bounds; a multiple of 16.
         pdfs: (sources, padded grid), added to; not normalised.
         totals: (sources, COLUMNS). INSIDE is the part of the posterior within the bounds, and INSIDE_ERROR
             a limit on its error. VARIANCE_CUT is the part of the redshift variance that the flux bounds
             remove, which measures how far from Gaussian they leave it.
+        chosen: (sources, room): nodes to draw from, in proportion to their weight. There are CHOSEN of them.
     """
-    bands, top = redshift_tiles.shape[1] - 2, grid.coordinate[grid.size - 1]
+    bands, columns, top = len(scratch.moments) // 3, components.shape[1], grid.coordinate[grid.size - 1]
     for source in range(len(sources.rows)):
         row, low, high = sources.rows[source], sources.window[source, 0], sources.window[source, 1]
         while True:
-            count, ln_sum, chi2 = _score_window(routines[0], tree, row, low, high, scratch)
+            count = _score_window(routines[0], tree, row, low, high, scratch)
+            listed, ln_sum, chi2 = _list_components(count, scratch)
             if high == math.inf or chi2 < sources.n_observed[source] + RETRY_CHI2:
                 break
             low, high = -math.inf, math.inf
 
-        within, inside_error, cuts, beyond = spread(0.0), spread(0.0), spread(0.0), spread(0.0)
-        for entry in range(count):
-            share, tile = get(scratch.share, entry), scratch.tiles[entry]
-            if not total(share) > NEGLIGIBLE:
-                continue
-            run(routines[1], (tree.tiles[tile], redshift_tiles[tile], row, scratch.scored, scratch.work))
-            inside, outside, worst, shift, shrink = _bound_fluxes(scratch.scored, bands, share)
-            mean, variance = get(scratch.scored, 0) + shift, get(scratch.scored, 1)
+        within, inside_error, cuts, beyond = 0.0, 0.0, 0.0, 0.0
+        for first in range(0, listed, LANES):
+            for column in range(0, columns, 8):
+                gather_eight(components, scratch.starts[first:], column, scratch.tile, column)
+            run(routines[1], (scratch.tile, row, scratch.moments, scratch.work))
+            inside, outside, worst, shift, shrink = _bound_fluxes(scratch.moments, bands)
+            mean, variance = get(scratch.moments, 0) + shift, get(scratch.moments, 1)
             cut = minimum(shrink / variance, 0.9)  # the cuts of several bounds can add up to over 1
+            share = load(scratch.share, first)
             sigma, weight = sqrt(variance * (1 - cut)), share * inside
-            negative = spread(0.0) if grid.logarithmic else normal_cdf(-mean / sigma)
+            negative = 0.0 if grid.logarithmic else normal_cdf(-mean / sigma)
             within += weight * (1 - negative)
             inside_error += share * (minimum(outside + negative, 1.0) - maximum(negative, worst))
             cuts += weight * cut
-            if largest(mean + _FAR * sigma) > top:
+            if lanes_less(top, mean + _FAR * sigma):
                 beyond += weight * normal_cdf((mean - top) / sigma)
             _add_gaussians(grid, weight, mean, sigma, scratch.gaussians, pdfs[source])
+
+        picks = 0
+        if wanted and total(within) > 0:
+            multiple = 1.0 if total(within) > 0.97 else np.ceil(1.15 / total(within))
+            picks = int(min(multiple * wanted, chosen.shape[1]))
+            _choose(scratch, listed, uniform(states, source), picks, chosen[source])
         ln_sum += sources.ln_constant[source]
-        sums = ln_sum, chi2, total(within), total(inside_error), total(cuts), total(beyond)
+        sums = ln_sum, chi2, total(within), total(inside_error), total(cuts), total(beyond), float(picks)
         for column in range(len(sums)):
             totals[source, column] = sums[column]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from blendz_gmm.inference.kernels.bundles import Grid
 from blendz_gmm.simd.compilation import block
 from blendz_gmm.simd.elementary import exp, maximum, minimum, rough_exp, sqrt
-from blendz_gmm.simd.lanes import Lanes, load, spread
+from blendz_gmm.simd.lanes import Lanes, load
 
 #: Narrower Gaussians than this many grid steps are widened, or they could fall between points. At
 #: half a step, the sum over the points is within 1.5% of the integral wherever the mean lies.
@@ -15,7 +15,7 @@ NARROWEST = 0.5
 @block
 def local_step(grid: Grid, coordinate: Lanes) -> Lanes:
     """The grid's step in the mixture's coordinate."""
-    return minimum(grid.step * exp(-coordinate), 1.0) if grid.logarithmic else spread(grid.step)
+    return minimum(grid.step * exp(-coordinate), 1.0) if grid.logarithmic else grid.step
 
 
 @block

@@ -11,7 +11,7 @@ from blendz_gmm.arrays import Array, FloatArray, IntArray
 from blendz_gmm.simd.compilation import block
 from blendz_gmm.simd.lanes import LANES, Lanes, load
 
-#: The table of normals takes 64 kB, so that it stays in the cache, and reaches 3.8 sigma.
+#: The table of normals takes 32 kB, so that it stays in the cache, and reaches 3.8 sigma.
 _TABLE_BITS = 13
 #: SplitMix64's increment: 2^64 over the golden ratio.
 _STEP = np.uint64(0x9E3779B97F4A7C15)
@@ -49,7 +49,7 @@ def normal_table() -> FloatArray:
     size = 1 << _TABLE_BITS
     quantiles = ndtri((np.arange(size) + 0.5) / size)
     table = (quantiles / quantiles.std())[np.argsort(scramble(np.arange(size, dtype=np.uint64) * _STEP))]
-    return np.concatenate([table, table[:LANES]])
+    return np.concatenate([table, table[:LANES]], dtype=np.float32)
 
 
 def start_streams(ids: Array, seed: int) -> Array:

@@ -1,13 +1,15 @@
 """From weighted draws to redshift distributions and flux moments, with constituents in redshift order.
 
-A drawn redshift is itself a draw from a Gaussian given all else. Adding up those Gaussians
-estimates p(z) without bias, and with less noise than a histogram. A wide one is first split into
-a random centre and a Gaussian that is narrow enough for one vector of grid points.
+A drawn redshift is itself a draw from a Gaussian, and adding up those Gaussians is smoother than a histogram.
+The one that it has given the drawn fluxes is narrow, and adds no bias. The one that it has given only its
+components is wide, and is exact if the draws' weights are equal. Each draw adds a Gaussian between the two,
+as wide as the weights and the cost allow, about a centre that is drawn so that their sum is unchanged.
 """
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,112 +20,140 @@ from blendz_gmm.inference.kernels.streams import normal_table, normals
 from blendz_gmm.mixture.packing import aligned_zeros
 from blendz_gmm.simd.compilation import block, lean_kernel
 from blendz_gmm.simd.elementary import log, maximum, minimum, sqrt
-from blendz_gmm.simd.lanes import LANES, Lanes, get, if_less, load, put, spread, store, total
+from blendz_gmm.simd.lanes import LANES, Lanes, first_lane, get, if_less, lanes_less, load, put, store, total
 
-#: A Gaussian is followed for this many sigma on either side, which loses 3e-4 of it...
+#: A Gaussian is followed for at least this many sigma on either side, which loses 3e-4 of it.
 _REACH = 3.6
-#: ...and one vector of grid points spans that if sigma is at most this many steps.
-WIDEST = 2.1
+#: Its sigma is at most this many grid steps, which bounds the cost.
+WIDEST = 7.0
+#: Widening may shift a mean by at most this many times the wide sigma over the square root of the draws.
+_MOST_BIAS = 4.0
+#: Which constituent is the brightest acts as a weight too. This much scatter is added to stand for it.
+_LEAST_SCATTER = 0.1
 #: The rows of `work`.
-_WEIGHT, _CENTRE, _PER_WIDTH, _FIRST, _BRIGHTEST, _LOWER, _UPPER, _AREA, _DENSITIES = range(9)
+_WEIGHT, _HEIGHT, _CENTRE, _PER_WIDTH, _FIRST, _LAST, _FAINTER, _LOWER, _UPPER = _ROWS = range(9)
+
+
+class Tally(NamedTuple):
+    """Sums over each source's draws, not normalised."""
+
+    #: (sources, roles, redshifts, padded grid), by place in redshift. Role 0 is the brightest constituent's.
+    pdfs: FloatArray
+    #: (sources,): the weight above the grid.
+    beyond: FloatArray
+    #: (sources, 2, constituents, bands): of flux and of its square.
+    moments: FloatArray
+
+
+def widening_allowed(weights: FloatArray) -> FloatArray:
+    """For each row of weights: how far its Gaussians go from the narrow variance, 0, to the wide one, 1."""
+    # By Cauchy and Schwarz, weights move a mean by at most its sigma times their own relative scatter.
+    scatter = np.hypot(weights.std(axis=1) / np.maximum(weights.mean(axis=1), 1e-30), _LEAST_SCATTER)
+    return np.minimum(_MOST_BIAS / np.sqrt(weights.shape[1]) / scatter, 1.0, dtype=float)
+
+
+def tally(draws: Draws, widening: FloatArray, reference: int, grid: Grid, states: Array) -> Tally:
+    """Add up the draws."""
+    (sources, constituents, bands, _), n = draws.flux.shape, draws.redshift.shape[1]
+    pdfs = aligned_zeros(sources, min(n, 2), n, len(grid.coordinate), dtype=np.float32)
+    sums = Tally(pdfs, np.zeros(sources), aligned_zeros(sources, 2, constituents, bands, LANES))
+    work = aligned_zeros(len(_ROWS), LANES, dtype=np.float32)
+    _add_draws(draws, widening, reference, grid, states, normal_table(), work, sums)
+    return sums._replace(moments=sums.moments.sum(axis=-1))
 
 
 @block
-def _narrow(grid: Grid, redshift: Lanes, mean: Lanes, sigma: Lanes, normal: Lanes, work: FloatArray) -> None:
-    """Draw the narrow Gaussian's centre, given the redshift that came of it."""
+def _kernel(grid: Grid, draws: Draws, here: int, widening: float, normal: Lanes) -> tuple[Lanes, Lanes]:
+    """The centre and sigma of the Gaussians that 16 drawn redshifts add."""
+    mean, narrow = load(draws.mean, here), load(draws.sigma, here) ** 2
+    wide = maximum(load(draws.wide_sigma, here) ** 2, narrow)
     widest = WIDEST * local_step(grid, mean)
     if grid.logarithmic:  # the upper tail is the longer in z
         widest = log(1 + _REACH * widest) * (1 / _REACH)
-    width = minimum(sigma, widest)
-    moved = if_less(width, sigma, 1 - width * width / (sigma * sigma), 0.0)
-    centre = mean + moved * (redshift - mean) + width * sqrt(moved) * normal
-    put(work, _CENTRE, centre)
-    put(work, _PER_WIDTH, 1.0 / grid_width(grid, centre, width))
-    put(work, _FIRST, position(grid, centre, 1 - LANES // 2))
+    variance = minimum(narrow + widening * (wide - narrow), widest * widest)
+    # The wide mean, the narrow one and the redshift are points of a random walk. The centre is one more.
+    start = if_less(variance, narrow, mean, load(draws.wide_mean, here))
+    end = if_less(variance, narrow, load(draws.redshift, here), mean)
+    to_start = if_less(variance, narrow, narrow, wide) - variance
+    to_end = variance - if_less(variance, narrow, 0.0, narrow)
+    back = minimum(to_end / (to_start + to_end + 1e-30), 1.0)
+    return end + back * (start - end) + sqrt(maximum(back * to_start, 0.0)) * normal, sqrt(variance)
 
 
 @block
-def _deposit(grid: Grid, n: int, work: FloatArray, pdfs: FloatArray) -> None:
+def _deposit(
+    grid: Grid, n: int, weight: Lanes, centre: Lanes, sigma: Lanes, work: FloatArray, pdfs: FloatArray
+) -> None:
     """A Gaussian adds to p(z1) below the other's redshift and to p(z2) above it, so sorting is exact."""
-    stride = pdfs.shape[2]
-    for lane in range(LANES):  # two short loops overlap better in the processor than one long one
-        point = int(work[_FIRST, lane])
-        density = bell(grid, point, work[_CENTRE, lane], work[_PER_WIDTH, lane])
-        put(work, _DENSITIES + lane, density)
-        work[_AREA, lane] = total(density) - (0.5 * work[_DENSITIES + lane, 0] if point == 0 else 0.0)
-    put(work, _AREA, get(work, _WEIGHT) / maximum(get(work, _AREA), 1e-200))
-    for lane in range(LANES):
-        point = int(work[_FIRST, lane])
-        density, coordinate = get(work, _DENSITIES + lane) * work[_AREA, lane], load(grid.coordinate, point)
-        where = int(work[_BRIGHTEST, lane]) * n * stride + point
-        for place in range(n - 1):
-            below = if_less(coordinate, work[_LOWER + place, lane], density, 0.0)
-            store(pdfs, where, load(pdfs, where) + below)
-            density -= below
-            where += stride
-        store(pdfs, where, load(pdfs, where) + density)
-
-
-def tally(
-    draws: Draws, reference: int, grid: Grid, states: Array
-) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """Add up the draws, without normalising.
-
-    Returns:
-        pdfs: (sources, 2, redshifts, padded grid), by [is it the brightest, place in redshift].
-        beyond: (sources,): the weight above the grid.
-        moments: (sources, 2, constituents, bands): the sums of flux and of its square.
-    """
-    sources, constituents, bands, _ = draws.flux.shape
-    pdfs = aligned_zeros(sources, 2, draws.redshift.shape[1], len(grid.coordinate))
-    beyond, moments = np.zeros(sources), aligned_zeros(sources, 2, constituents, bands, LANES)
-    work = aligned_zeros(_DENSITIES + LANES, LANES)
-    _add_draws(draws, reference, grid, states, normal_table(), work, pdfs, beyond, moments)
-    return pdfs, beyond, moments.sum(axis=-1)
+    width, stride = grid_width(grid, centre, sigma), pdfs.shape[2]
+    centre = centre if grid.logarithmic else maximum(centre, -_REACH * width)
+    put(work, _WEIGHT, weight)
+    put(work, _HEIGHT, weight / width * (grid.step / math.sqrt(2 * math.pi)))
+    put(work, _CENTRE, centre)
+    put(work, _PER_WIDTH, 1.0 / width)
+    put(work, _FIRST, position(grid, centre - _REACH * width, 0.5))
+    put(work, _LAST, position(grid, centre + _REACH * width, 1.0))
+    lanes = lanes_less(0.0, weight)
+    while lanes:
+        lane, lanes = first_lane(lanes), lanes & (lanes - 1)
+        first, last = int(work[_FIRST, lane]), int(work[_LAST, lane])
+        height, middle, per_width = work[_HEIGHT, lane], work[_CENTRE, lane], work[_PER_WIDTH, lane]
+        if first == 0 and last < grid.size:  # it is cut at z = 0, and the draw lies in what is left
+            area = bell(grid, 0, middle, per_width) * if_less(
+                load(grid.coordinate, 0), grid.coordinate[1], 0.5, 1.0
+            )
+            for point in range(LANES, last, LANES):
+                area += bell(grid, point, middle, per_width)
+            height = work[_WEIGHT, lane] / max(total(area), 1e-20)
+        for point in range(first & -LANES, last, LANES):  # by cache lines
+            density, coordinate = height * bell(grid, point, middle, per_width), load(grid.coordinate, point)
+            where = int(work[_FAINTER, lane]) * n * stride + point
+            for place in range(n - 1):
+                below = if_less(coordinate, work[_LOWER + place, lane], density, 0.0)
+                store(pdfs, where, load(pdfs, where) + below)
+                density -= below
+                where += stride
+            store(pdfs, where, load(pdfs, where) + density)
 
 
 @lean_kernel
 def _add_draws(
     draws: Draws,
+    widening: FloatArray,
     reference: int,
     grid: Grid,
     states: Array,
     table: FloatArray,
     work: FloatArray,
-    pdfs: FloatArray,
-    beyond: FloatArray,
-    moments: FloatArray,
+    out: Tally,
 ) -> None:
     n, count = draws.redshift.shape[1], draws.weight.shape[1]
     has_fluxes, bands = draws.flux.shape[1] == n > 1, draws.flux.shape[2]
     for source in range(len(draws.weight)):
-        redshifts, fluxes, sums = draws.redshift[source], draws.flux[source], moments[source]
-        above = spread(0.0)
+        redshifts, fluxes, sums, above = draws.redshift[source], draws.flux[source], out.moments[source], 0.0
         for start in range(0, count, LANES):
             weight = load(draws.weight[source], start)
-            for part in range(n if total(weight) > 0 else 0):
-                here = part * count + start
-                redshift, rank = load(redshifts, here), spread(0.0)
-                lower, upper, brightest = spread(math.inf), spread(math.inf), spread(1.0)
+            for part in range(n if lanes_less(0.0, weight) else 0):
+                redshift = load(redshifts, part * count + start)
+                lower, upper, rank, fainter = math.inf, math.inf, 0.0, 0.0
                 for other in range(n):
                     if other == part:
                         continue
                     theirs = load(redshifts, other * count + start)
                     lower, upper = minimum(theirs, lower), minimum(maximum(theirs, lower), upper)
-                    rank += theirs < redshift
+                    rank += theirs < redshift if other > part else theirs <= redshift
                     if has_fluxes:
                         flux = load(fluxes, (part * bands + reference) * count + start)
-                        brightest = if_less(
-                            flux, load(fluxes, (other * bands + reference) * count + start), 0.0, brightest
+                        fainter = if_less(
+                            flux, load(fluxes, (other * bands + reference) * count + start), 1.0, fainter
                         )
                 above += if_less(grid.coordinate[grid.size - 1], redshift, weight, 0.0)
-                put(work, _WEIGHT, weight)
-                put(work, _BRIGHTEST, brightest)
+                put(work, _FAINTER, fainter)
                 put(work, _LOWER, lower)
                 put(work, _UPPER, upper)
-                mean, sigma = load(draws.mean[source], here), load(draws.sigma[source], here)
-                _narrow(grid, redshift, mean, sigma, normals(states, source, table), work)
-                _deposit(grid, n, work, pdfs[source])
+                here, normal = (source * n + part) * count + start, normals(states, source, table)
+                centre, sigma = _kernel(grid, draws, here, widening[source], normal)
+                _deposit(grid, n, weight, centre, sigma, work, out.pdfs[source])
 
                 for place in range(n if has_fluxes else 0):
                     share = weight * (rank == place)
@@ -131,4 +161,4 @@ def _add_draws(
                         flux, slot = load(fluxes, (part * bands + band) * count + start), place * bands + band
                         put(sums, slot, get(sums, slot) + share * flux)
                         put(sums, n * bands + slot, get(sums, n * bands + slot) + share * flux * flux)
-        beyond[source] += total(above)
+        out.beyond[source] += total(above)

@@ -21,7 +21,7 @@ from blendz_gmm.results.posterior_summary import differences, file_results
 from blendz_gmm.results.registry import column_path
 
 #: Sources in a chunk, by the number of constituents: a fraction of a second's work.
-_CHUNK_ROWS = {1: 4096, 2: 512, 3: 64}
+_CHUNK_ROWS = {1: 8192, 2: 1536, 3: 512}
 
 
 @dataclass(frozen=True)
