@@ -165,6 +165,8 @@ def reduce(
     train: Any = None,
     blend_prior: float | str | None = None,
     blend_prior_column: str | None = None,
+    labels: Any = None,
+    label_column: str | None = None,
     calibration: PathLike | None = None,
     threshold: float = 1.0,
     ignore_depth: bool = False,
@@ -200,7 +202,9 @@ def reduce(
             model=model if model is None or isinstance(model, Model) else Path(model),
             train=train,
             settings=settings,
-            priors=Priors(blend_prior, blend_prior_column, stored, threshold, ignore_depth),
+            priors=Priors(
+                blend_prior, blend_prior_column, stored, threshold, ignore_depth, labels, label_column
+            ),
             pz=None if pz is None else Path(pz),
             reading=reading,
             carry=_names(carry),

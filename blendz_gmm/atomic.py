@@ -9,7 +9,7 @@ import re
 import signal
 import threading
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from blendz_gmm.errors import GmmzError
@@ -35,6 +35,26 @@ def check_output(path: Path, *, overwrite: bool, inputs: Iterable[Path] = ()) ->
         raise GmmzError(f"Cannot write {path}: there is no folder {path.parent}.\nCreate it first.")
     if not os.access(path.parent, os.W_OK):
         raise GmmzError(f"Cannot write {path}: its folder is read-only.\nChoose another output with -o.")
+
+
+def check_outputs(
+    outputs: Mapping[str, tuple[Path | None, Callable[[Path], object]]],
+    inputs: Sequence[Path],
+    overwrite: bool,
+) -> None:
+    """`check_output` for each option's path, if it has one, after that option's check of the suffix."""
+    named: set[Path] = set()
+    for path, check_suffix in outputs.values():
+        if path is None:
+            continue
+        check_suffix(path)
+        check_output(path, overwrite=overwrite, inputs=inputs)
+        if path.resolve() in named:
+            *others, last = outputs
+            raise GmmzError(
+                f"{path} is named for two outputs.\nGive {', '.join(others)} and {last} different files."
+            )
+        named.add(path.resolve())
 
 
 def write_error(path: Path, error: BaseException) -> GmmzError:

@@ -107,17 +107,29 @@ def corners() -> None:
         table[f"flux_nb{band}"].unit = table[f"flux_err_nb{band}"].unit = "nJy"
     table.write("many.fits")
     gmmz("train", "many.fits", "--components", 10, "--fits", 1, "--no-calibrate", "-o", "many.hdf5")
-    gmmz("infer", "many.fits", "--model", "many.hdf5", "--shard", "1/300", "-o", "compiled.hdf5")
+    gmmz(
+        "reduce",
+        "many.fits",
+        "--model",
+        "many.hdf5",
+        "--shard",
+        "1/300",
+        "--blend-prior",
+        0.1,
+        "-o",
+        "compiled.hdf5",
+    )
     slices = len(blendz_gmm.load_model("low-noise.hdf5").mixture)
-    rows = [
-        [title, f"{rate(source, count, 'infer', '--model', model, '--ignore-scale'):,.0f}"]
-        for title, source, count, model in (
-            (f"A low-noise model of {slices:,} slices", "sim-train.fits", 40_000, "low-noise.hdf5"),
-            ("The same, on sources with a zeroed band", "zeroed.fits", 400, "low-noise.hdf5"),
-            ("43 bands, 10 components", "many.fits", 1000, "many.hdf5"),
-        )
-    ]
-    print_table("Slow corners", ["`infer` with", "Sources per second"], rows)
+    rows = []
+    for title, source, counts, model in (
+        (f"A low-noise model of {slices:,} slices", "sim-train.fits", (100_000, 10_000), "low-noise.hdf5"),
+        ("The same, on sources with a zeroed band", "zeroed.fits", (30_000, 3000), "low-noise.hdf5"),
+        ("43 bands, 10 components", "many.fits", (10_000, 600), "many.hdf5"),
+    ):
+        line = ("infer", "--model", model, "--ignore-scale")
+        rates = rate(source, counts[0], *line), rate(source, counts[1], *line, "--blended")
+        rows.append([title, *(f"{each:,.0f}" for each in rates)])
+    print_table("Slow corners, in sources per second", ["Case", "`infer`", "`infer --blended`"], rows)
 
 
 def scale() -> None:
@@ -163,6 +175,7 @@ def prepare() -> None:
     gmmz("simulate", "-o", "dc2-blends.fits", "--from", VALIDATION)
     gmmz("train", "sim-train.fits", *PAPER, 90, "-o", "paper.hdf5")
     gmmz("infer", "few.fits", "--model", "paper.hdf5")
+    gmmz("infer", "few.fits", "--model", "paper.hdf5", "--blended")
     gmmz("reduce", "few.fits", "--model", "paper.hdf5", "--pz", "pz.hdf5")
 
 
@@ -174,6 +187,7 @@ def main() -> None:
     arguments = parser.parse_args()
     if not set(arguments.parts.split(",")) <= set(parts):
         parser.error(f"the parts are {', '.join(parts)}")
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package starts from its bytecode
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     with tempfile.TemporaryDirectory(dir=arguments.folder) as folder, contextlib.chdir(folder):
         prepare()

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 import re
 import tempfile
-import time
+import timeit
 
 os.environ["NUMBA_CACHE_DIR"] = tempfile.mkdtemp()  # cached code cannot be disassembled
 
@@ -14,12 +15,12 @@ import numpy as np
 from harness import print_table
 
 from blendz_gmm.mixture.kernels import score
-from blendz_gmm.mixture.packing import aligned_zeros, as_rows, as_tiles
+from blendz_gmm.mixture.packing import aligned, aligned_zeros, as_rows, as_tiles
 from blendz_gmm.simd import compilation
 from blendz_gmm.simd.lanes import LANES, get, put
 from blendz_gmm.simd.routines import routine_address, run
 
-REPEATS = 2_000_000
+REPEATS = 500_000
 
 
 @numba.njit
@@ -40,24 +41,25 @@ def repeat_routine(address, arrays, repeats):
 
 def seconds_each(function, *arguments) -> float:
     function(*arguments, 1)
-    started = time.perf_counter()
-    function(*arguments, REPEATS)
-    return (time.perf_counter() - started) / REPEATS
+    return min(timeit.repeat(lambda: function(*arguments, REPEATS), number=1, repeat=20)) / REPEATS
 
 
 def main() -> None:
-    peak, rows = 12 * LANES / seconds_each(multiply_add, aligned_zeros(6, LANES)), []
-    for bands in (6, 9):
+    rows = []
+    for bands, bits in itertools.product((6, 9), (32, 64)):
+        dtype = f"float{bits}"
+        peak = 12 * LANES / seconds_each(multiply_add, aligned_zeros(6, LANES, dtype=dtype))
         roots = np.random.default_rng(0).normal(size=(LANES, bands, 2 * bands))
         components = as_rows(np.zeros(LANES), roots[:, :, 0], roots @ roots.transpose(0, 2, 1))
         arrays = (as_tiles(components), components[0], aligned_zeros(2, LANES), aligned_zeros(1))
-        seconds = seconds_each(repeat_routine, routine_address(score, bands), arrays)
+        arrays = tuple(aligned(array, dtype) for array in arrays)
+        seconds = seconds_each(repeat_routine, routine_address(score, bands, bits=bits), arrays)
         (assembly,) = compilation._kernels[-1].inspect_asm().values()
         body = assembly[: assembly.index(".Lfunc_end0")]
         found = re.findall(
-            r"\bv?(add|sub|mul|div|fn?m(?:add|sub)\d+)([ps])d\s.*%([xyz])mm\d+", body
+            r"\bv?(add|sub|mul|div|fn?m(?:add|sub)\d+)([ps])[sd]\s.*%([xyz])mm\d+", body
         )  # x86 only
-        widths = {"x": 2, "y": 4, "z": 8}
+        widths = {"x": 128 // bits, "y": 256 // bits, "z": 512 // bits}
         flops = sum(
             (1 + name.startswith("f")) * (widths[register] if form == "p" else 1)
             for name, form, register in found
@@ -67,6 +69,7 @@ def main() -> None:
         rows.append(
             [
                 str(bands),
+                str(bits),
                 vector,
                 f"{seconds / LANES * 1e9:.1f}",
                 f"{rate / 1e9:.1f}",
@@ -74,7 +77,9 @@ def main() -> None:
             ]
         )
     print_table(
-        "Scoring a pair", ["Bands", "Vector instructions", "ns a pair", "GFLOP/s", "Of the peak"], rows
+        "Scoring a pair",
+        ["Bands", "Bits", "Vector instructions", "ns a pair", "GFLOP/s", "Of the peak"],
+        rows,
     )
 
 

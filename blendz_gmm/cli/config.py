@@ -30,8 +30,9 @@ AMBIGUOUS_KEYS: dict[str, tuple[str, ...]] = {
     "threshold": ("reduce", "select"),
     **dict.fromkeys(("components", "constituents", "blended", "output"), ()),
 }
-#: At the top, these are the share of blends in a simulation, and the catalogue behind an existing model.
-_OWN_TABLE_ONLY = {("train", "blend_fraction"), ("reduce", "train")}
+#: At the top, these are the share of blends in a simulation, the catalogue behind an existing model, and the
+#: labels of one field, where `reduce` may be run on any.
+_OWN_TABLE_ONLY = {("train", "blend_fraction"), ("reduce", "train"), ("reduce", "labels")}
 
 
 def config_defaults(path: Path, ctx: click.Context) -> dict[str, Any]:

@@ -7,13 +7,17 @@ from typing import Any
 
 import click
 
+from blendz_gmm.cli.blend_summary import describe_blends
 from blendz_gmm.cli.catalogue_options import catalogue_argument, catalogue_options
 from blendz_gmm.cli.execution import describe_results, execution_options, headline, running
+from blendz_gmm.cli.idle_options import refuse_typed
 from blendz_gmm.cli.infer_settings import pair_options, pair_settings, settle_clash
 from blendz_gmm.cli.options import Command, output_option, say
 from blendz_gmm.cli.select import (
     calibration_option,
     ignore_depth_option,
+    label_column_option,
+    labels_option,
     parse_prior,
     prior_column_option,
     threshold_option,
@@ -43,6 +47,8 @@ _PRIORS = ("blend_prior", "blend_prior_column", "calibration")
     help="The share of this catalogue's sources that are blends.  [default: fit]",
 )
 @prior_column_option
+@labels_option
+@label_column_option
 @calibration_option
 @threshold_option
 @ignore_depth_option
@@ -62,7 +68,10 @@ def command(catalogue: tuple[Path, ...], output: Path | None, pz: Path | None, *
     """
     settings, options["train"] = pair_settings(options), options["train"] or None
     settle_clash(options, "model", "train")
-    settle_clash(options, *_PRIORS)
+    settle_clash(options, *_PRIORS, "labels")
+    if not options["labels"]:
+        refuse_typed(["label_column"], "without --labels")
+        options["label_column"] = None
     with running(options) as shared:
         if shared is None:
             return
@@ -70,38 +79,24 @@ def command(catalogue: tuple[Path, ...], output: Path | None, pz: Path | None, *
         from blendz_gmm.pipeline.inputs.reduce_priors import Priors
         from blendz_gmm.pipeline.reduce import run_reduce
 
+        priors = Priors(
+            *(options[name] for name in (*_PRIORS, "threshold", "ignore_depth", "labels", "label_column"))
+        )
         summary = run_reduce(
             catalogue,
             output or shard_name(REDSHIFT_TABLE, options["shard"]),
             model=None if options["train"] else options["model"] or Path("model.hdf5"),
             train=options["train"],
             settings=settings,
-            priors=Priors(*(options[name] for name in (*_PRIORS, "threshold", "ignore_depth"))),
+            priors=priors,
             pz=pz,
             threads=options["workers"] or default_workers(),
             **shared,
         )
-    lines = [headline(summary), *describe_results(summary), *_describe_blends(summary.results, options)]
-    say("\n".join([*lines, *([f"The p(z) are in {pz}."] if pz else [])]), options["quiet"])
-
-
-def _describe_blends(results: dict[str, Any], options: dict[str, Any]) -> list[str]:
+    prior = f"column {priors.column}" if priors.column else priors.record["blend_prior"] or "from labels"
     lines = [
-        f"Blends: {results['blends']:,} (ln odds above {options['threshold']:g}), "
-        f"of which {results['expected_false_alarms']:,.1f} are expected to be false alarms."
+        headline(summary),
+        *describe_results(summary),
+        *describe_blends(summary.results, prior, priors.threshold),
     ]
-    if "blend_fraction" in results:
-        fraction, error, prior = (
-            results["blend_fraction"],
-            results["blend_fraction_error"],
-            options["blend_prior"],
-        )
-        labelled = "calibration" in results
-        lines.append(
-            f"{'Calibrated' if labelled else 'Fitted'} blend fraction: {fraction:.1%} +/- {error:.1%}."
-        )
-        if not labelled:
-            lines.append("Blends left in the training set make that too low; see train --blend-fraction.")
-        if isinstance(prior, float) and abs(prior - fraction) > 3 * error:
-            lines.append("That is far from the prior; --blend-prior fit uses it instead.")
-    return lines
+    say("\n".join([*lines, *([f"The p(z) are in {pz}."] if pz else [])]), options["quiet"])

@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 from click.core import ParameterSource
 
+from blendz_gmm.cli.blend_summary import describe_blends
 from blendz_gmm.cli.catalogue_options import catalogue_options
 from blendz_gmm.cli.idle_options import PHOTOMETRY_OPTIONS, READING_OPTIONS, refuse_typed, warn_of_typed
 from blendz_gmm.cli.infer_settings import settle_clash
 from blendz_gmm.cli.options import Command, output_option, overwrite_option, quiet_option, say
-
-if TYPE_CHECKING:
-    from blendz_gmm.pipeline.select import SelectSummary
 
 _FILE = click.Path(path_type=Path)
 
@@ -34,11 +32,17 @@ def parse_prior(_context: click.Context, _option: click.Parameter, text: str | N
 prior_column_option = click.option(
     "--blend-prior-column", metavar="NAME", help="A column with each source's own prior."
 )
+labels_option = click.option(
+    "--labels", type=_FILE, metavar="CATALOGUE", help="Calibrate p_blend on the sources whose ids this has."
+)
+label_column_option = click.option(
+    "--label-column", metavar="NAME", help="With --labels: the number of galaxies in each source."
+)
 calibration_option = click.option(
     "--calibration",
     type=_FILE,
     metavar="FILE",
-    help="Apply the calibration in an evidence table made with --labels.",
+    help="Apply the calibration in a table that was made with --labels.",
 )
 threshold_option = click.option(
     "--threshold",
@@ -75,10 +79,8 @@ ignore_depth_option = click.option(
     multiple=True,
     help="The catalogue that has that column, if infer did not carry it. Repeatable.",
 )
-@click.option(
-    "--labels", type=_FILE, metavar="CATALOGUE", help="Calibrate p_blend on the sources whose ids this has."
-)
-@click.option("--label-column", metavar="NAME", help="With --labels: the number of galaxies in each source.")
+@labels_option
+@label_column_option
 @calibration_option
 @threshold_option
 @ignore_depth_option
@@ -122,53 +124,5 @@ def command(
 
     summary = run_select([single, blended, triple] if triple else [single, blended], output, **options)
     written = ", ".join(str(path) for path in (output, options["pz"], options["nz"]) if path)
-    lines = _describe(summary, options["threshold"])
+    lines = describe_blends(summary.results, summary.prior, options["threshold"], summary.selection_band)
     say("\n".join([f"Wrote {written}: {summary.tally.sources:,} sources.", *lines]), quiet)
-
-
-def _describe_labels(about: dict[str, Any]) -> list[str]:
-    record = about["calibration"]
-    recall = ", ".join(
-        f"{found:.0%} in {float(share):.0%}" for share, found in about["labels_recall"].items()
-    )
-    return [
-        f"Calibrated on {record['labelled']:,} sources of {record['labels']}, "
-        f"{record['blends']:,} of them blends.",
-        f"Cross-validated AUC: {about['labels_auc']:.3f}.",
-        f"Blends found, in the share of sources rejected: {recall}.",
-    ]
-
-
-def _describe(summary: SelectSummary, threshold: float) -> list[str]:
-    tally, fraction, prior = summary.tally, summary.fraction, summary.prior
-    triples = f", {tally.triples:,} of them triples" if tally.triples else ""
-    rule = f"ln odds above {threshold:g}, prior {prior}" if prior else f"ln_bayes above {threshold:g}"
-    lines = [f"Blends: {tally.blends:,}{triples} ({rule})."]
-    if tally.blends:
-        alarms = tally.expected_false_alarms
-        lines.append(
-            f"False alarms expected{' under that prior' * bool(prior)}: {alarms:,.1f}, which is "
-            f"{alarms / tally.blends:.1%} of those found and "
-            f"{alarms / (tally.expected_singles or 1):.1%} of single galaxies."
-        )
-    if fraction and summary.labels:
-        lines += _describe_labels(summary.labels)
-        lines.append(f"Blend fraction: {fraction.value:.2%} +/- {fraction.error:.2%}.")
-    elif fraction:
-        depth = f", for any selection in {summary.selection_band}" if summary.selection_band else ""
-        lines.append(f"Fitted blend fraction: {fraction.value:.2%} +/- {fraction.error:.2%}{depth}.")
-        lines.append("Blends left in the training set make that too low; see train --blend-fraction.")
-        if isinstance(prior, float) and abs(prior - fraction.value) > 3 * fraction.error:
-            lines.append(
-                "That is far from the prior; --blend-prior fit uses it for p_blend and false alarms."
-            )
-    if tally.too_small:
-        lines.append(f"Too small to be galaxies, and so no blends: {tally.too_small:,}.")
-    causes = {
-        "fit no hypothesis": tally.poor_fit,
-        "not fitted": tally.not_fitted,
-        "bad prior": tally.bad_prior,
-    }
-    if undecided := [f"{count:,} {cause}" for cause, count in causes.items() if count]:
-        lines.append(f"Undecided (n_constituents 0): {', '.join(undecided)}.")
-    return lines

@@ -164,7 +164,7 @@ class BlendRule:
 
     def __init__(self, sample: Evidences, blend_prior: BlendPrior = None, threshold: float = 1.0) -> None:
         check_rule(blend_prior, threshold)
-        self._threshold, self._even_decisions = threshold, blend_prior is None
+        self.threshold, self._even_decisions = threshold, blend_prior is None
         usable = sample.usable
         self.fraction = fit_blend_fraction(sample.ln_evidence[usable], sample.ln_brightness[usable])
         self._calibration = blend_prior if isinstance(blend_prior, Calibration) else None
@@ -212,8 +212,8 @@ class BlendRule:
             probability = np.where(fitted[:, None], softmax(ln_posterior, axis=1), np.nan)
             even = np.log(_prior_shares(0.5, hypotheses)) + ln_evidence
             odds = even if self._even_decisions else ln_posterior
-            is_blend = usable & (np.logaddexp.reduce(odds[:, 1:], axis=1) - odds[:, 0] > self._threshold)
-            is_triple = is_blend & (odds[:, 2:] - odds[:, 1:2] > self._threshold).any(axis=1)
+            is_blend = usable & (np.logaddexp.reduce(odds[:, 1:], axis=1) - odds[:, 0] > self.threshold)
+            is_triple = is_blend & (odds[:, 2:] - odds[:, 1:2] > self.threshold).any(axis=1)
             ln_bayes = np.where(fitted, ln_evidence[:, 1] - ln_evidence[:, 0], np.nan)
         decided = (flags & Flag.POOR_FIT == 0) & np.isfinite(probability[:, 0])
         columns = {

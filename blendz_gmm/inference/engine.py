@@ -177,9 +177,7 @@ class Inference:
         size = max(1, _BLOCK_VALUES // sum(int(np.prod(shape)) for shape, _ in layout.values()))
         with np.errstate(all="ignore"):  # sources that overflow end as NaN, and are flagged
             for rows in (usable[start : start + size] for start in range(0, len(usable), size)):
-                block = photometry[rows].with_error_scale(self._model.error_scale)
-                block = block.with_error_floor(self.settings.error_floor or 0.0)
-                columns = self._columns(block, solver, states[rows])
+                columns = self._columns(self._with_errors(photometry[rows]), solver, states[rows])
                 if self._as_single and single:
                     self._correct_odds(columns, {name: values[rows] for name, values in single.items()})
                 elif self._as_single:
@@ -192,6 +190,17 @@ class Inference:
             if values.dtype.kind == "f":
                 values[unfitted] = np.nan
         return out
+
+    def ln_brightness_evidence(self, photometry: Photometry) -> FloatArray:
+        """That column of `run` alone, for sources in the model's own bands."""
+        return self._ln_brightness(self._with_errors(photometry)).astype(np.float32)
+
+    def _ln_brightness(self, photometry: Photometry) -> FloatArray:
+        return np.nan_to_num(self.brightness.ln_integral(photometry) - self._ln_plain_normaliser)
+
+    def _with_errors(self, photometry: Photometry) -> Photometry:
+        scaled = photometry.with_error_scale(self._model.error_scale)
+        return scaled.with_error_floor(self.settings.error_floor or 0.0)
 
     def _columns(self, photometry: Photometry, solver: Solver, states: Array) -> dict[str, Array]:
         prior, model, members, shapes = self._prior, self._model, self._members, self._model.shapes
@@ -210,9 +219,7 @@ class Inference:
         probability, poor = judge_fits(result.chi2, photometry.observed.sum(axis=1), ln_ratio)
         columns = {
             "ln_evidence": result.ln_integral - self._ln_normaliser + result.ln_shape,
-            "ln_brightness_evidence": np.nan_to_num(
-                self.brightness.ln_integral(whole) - self._ln_plain_normaliser
-            ),
+            "ln_brightness_evidence": self._ln_brightness(whole),
             "chi2": result.chi2,
             "fit_probability": probability,
             "ln_fit_ratio": ln_ratio,

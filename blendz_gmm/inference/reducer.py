@@ -6,6 +6,7 @@ Every source gets its posterior as one galaxy, and a rough one as a blend. An er
 
 from __future__ import annotations
 
+import functools
 from dataclasses import asdict, dataclass, replace
 
 import numpy as np
@@ -40,11 +41,14 @@ class BothHypotheses:
         self.rough = self.blended.with_effort(_ROUGH_DRAWS, _ROUGH_WIDTH)
         self.any_depth, self.reference = any_depth, model.reference_index
 
-    def rough_results(self, photometry: Photometry, ids: Array, flags: IntArray) -> list[dict[str, Array]]:
+    def results(
+        self, photometry: Photometry, ids: Array, flags: IntArray, *, rough: bool = False
+    ) -> list[dict[str, Array]]:
         """The columns of each hypothesis."""
         single = self.single.run(photometry, ids, flags)
-        blend = self.rough.run(photometry, ids, flags, single)
-        blend["flags"] &= ~Flag.FEW_SAMPLES.value  # they are few on purpose
+        blend = (self.rough if rough else self.blended).run(photometry, ids, flags, single)
+        if rough:
+            blend["flags"] &= ~Flag.FEW_SAMPLES.value  # they are few on purpose
         return [single, blend]
 
     def evidences(self, results: list[dict[str, Array]]) -> Evidences:
@@ -61,10 +65,9 @@ class Reducer:
 
     engines: BothHypotheses
     rule: BlendRule
-    threshold: float
     compact: bool
 
-    @property
+    @functools.cached_property
     def layout(self) -> Shapes:
         """The shape of one source's entry in each array that `run` returns, and its type."""
         bands = self.engines.single.bands
@@ -84,9 +87,9 @@ class Reducer:
     ) -> dict[str, Array]:
         """The columns of the redshift table. A source's do not depend on the others that come with it."""
         engines = self.engines
-        single, blend = results = engines.rough_results(photometry, ids, flags)
+        single, blend = results = engines.results(photometry, ids, flags, rough=True)
         rough = self.rule(engines.evidences(results), own_prior)
-        maybe = rough["p_blend"] > expit(min(self.threshold, 0.0) - _MARGIN)
+        maybe = rough["p_blend"] > expit(min(self.rule.threshold, 0.0) - _MARGIN)
         # The rough search can also miss the one pair that fits a source, or every pair.
         lost = (blend["flags"] & ~single["flags"] & Flag.FAILED | rough["flags"] & Flag.POOR_FIT) > 0
         rows = np.flatnonzero(maybe | lost)
@@ -95,7 +98,7 @@ class Reducer:
             blend[name][rows] = values
 
         decisions = self.rule(engines.evidences(results), own_prior)
-        pdfs = average_over_hypotheses(decisions, [single["pdf"], blend["pdf"]])
+        pdfs = average_over_hypotheses(decisions, [single["pdf"], blend["pdf"]]).astype(np.float32)
         columns = {f"z{name}": values for name, values in summarise(engines.single.grid, pdfs).items()}
         columns |= {name: decisions[name] for name in ("ln_bayes", *_DECISIONS) if name in decisions}
         likely = (decisions["p_blend"] >= 0.5) | (decisions["n_constituents"] > 1)
@@ -103,7 +106,7 @@ class Reducer:
         pair = {name: blend[name] for name in _PAIR_REDSHIFTS} | {"light_share_1": light[0] / sum(light)}
         columns |= {name: np.where(likely, values, np.nan) for name, values in pair.items()}
         if self.compact:
-            gaussians = asdict(compress_pdfs(engines.single.grid, pdfs.astype(np.float32)))
+            gaussians = asdict(compress_pdfs(engines.single.grid, pdfs))
             columns |= {"cdf_error": gaussians.pop("error"), **gaussians}
         return {
             name: values.astype(np.float32) if values.dtype.kind == "f" else values

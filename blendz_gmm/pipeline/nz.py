@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from blendz_gmm.arrays import Array
-from blendz_gmm.atomic import check_output
+from blendz_gmm.atomic import check_outputs
 from blendz_gmm.catalogue.options import CatalogueOptions
 from blendz_gmm.errors import GmmzError, GmmzWarning
 from blendz_gmm.evaluation.tomography_table import bin_concerns
@@ -57,7 +57,10 @@ def run_nz(
     model, recorded = open_model(source, survey)
     inputs = open_training(train, reading or CatalogueOptions(), target, model, recorded)
     read = [*posteriors, *inputs.paths, *([source] if isinstance(source, Path) else [])]
-    _check_outputs([path for path in (output, bins, realisations) if path], read, overwrite)
+    outputs = {"-o": output, "--bins": bins, "--realisations": realisations}
+    check_outputs(
+        {option: (path, check_ensemble_suffix) for option, path in outputs.items()}, read, overwrite
+    )
     galaxies, training = read_training(inputs, model, recorded)
 
     tally, edges = _stack(survey, settings), np.array(settings.edges)
@@ -109,16 +112,6 @@ def run_nz(
     for concern in bin_concerns(result):
         warnings.warn(concern, GmmzWarning, stacklevel=2)
     return result
-
-
-def _check_outputs(outputs: Sequence[Path], inputs: Sequence[Path], overwrite: bool) -> None:
-    for place, path in enumerate(outputs):
-        check_ensemble_suffix(path)
-        check_output(path, overwrite=overwrite, inputs=inputs)
-        if path.resolve() in (other.resolve() for other in outputs[:place]):
-            raise GmmzError(
-                f"{path} is named for two outputs.\nGive -o, --bins and --realisations different files."
-            )
 
 
 def _stack(survey: Survey, settings: TomographySettings) -> StackTally:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from blendz_gmm.arrays import row_ranges
-from blendz_gmm.atomic import check_output
+from blendz_gmm.atomic import check_outputs
 from blendz_gmm.catalogue.options import CatalogueOptions
 from blendz_gmm.catalogue.reader import Catalogue
 from blendz_gmm.catalogue.scale import check_scale
@@ -23,6 +23,7 @@ from blendz_gmm.mixture.model import Model
 from blendz_gmm.pipeline.executors.chunks import Shard
 from blendz_gmm.pipeline.executors.infer_task import ReduceTask
 from blendz_gmm.pipeline.executors.resumable import Execution, check_same_run, fill
+from blendz_gmm.pipeline.inputs.labels import open_labels
 from blendz_gmm.pipeline.inputs.reduce_priors import Priors
 from blendz_gmm.pipeline.inputs.survey_inputs import (
     open_survey,
@@ -69,13 +70,15 @@ def run_reduce(
     The model is given, or fitted to the catalogue `train`. That and the priors take `threads` cores here.
     """
     execution, reading = execution or Execution(), reading or CatalogueOptions()
+    outputs = {"-o": (output, check_table_suffix), "--pz": (pz, check_ensemble_suffix)}
     inputs = [path for path in (model, priors.calibration) if isinstance(path, Path)]
-    _check_outputs(output, pz, inputs, overwrite or resume)
+    labels = open_labels(priors.labels, priors.label_column, priors.calibration, reading)
+    check_outputs(outputs, [*inputs, *(labels.paths if labels else ())], overwrite or resume)
     if (model is None) == (train is None):
         raise GmmzError("A reduction needs a model or a training catalogue.\nGive --model or --train.")
     if model is None:
         training = TrainingInputs.open(train, reading, None, None)
-        _check_outputs(output, pz, training.paths, overwrite or resume)
+        check_outputs(outputs, training.paths, overwrite or resume)
         model = trained(training, TrainingSettings(seed=settings.seed), threads)
         reading = replace(reading, **dict.fromkeys(_TRAINING_ONLY))
     model = read_model(model) if isinstance(model, Path) else model
@@ -85,7 +88,7 @@ def run_reduce(
     started = time.monotonic()
     extra = [*carry, *({priors.column} - {None, *carry})]
     catalogue = open_survey(source, reading, model, settings, [str(name) for name in extra])
-    _check_outputs(output, pz, catalogue.paths, overwrite or resume)
+    check_outputs(outputs, catalogue.paths, overwrite or resume)
     if not ignore_scale:
         check_scale(catalogue, model)
     engines = BothHypotheses(model, with_selection_band(settings, catalogue, model), not priors.ignore_depth)
@@ -96,8 +99,7 @@ def run_reduce(
         "reference_band": model.reference_band,
     }
     provenance = run_provenance(Format.REDSHIFTS, engines.blended.settings, catalogue, shard, model, asked)
-    rule, found = priors.fit(engines, catalogue, provenance, threads)
-    reducer = Reducer(engines, rule, priors.threshold, compact=pz is not None)
+    calibration, found = priors.calibrate(engines, catalogue, labels, provenance, threads)
     rows = shard.rows(catalogue.n_rows) if shard else range(catalogue.n_rows)
     run = _describe(replace(provenance, results=found))
     if resume and not overwrite and output.exists():
@@ -106,17 +108,19 @@ def run_reduce(
         if pz is None or pz.exists():
             return PosteriorSummary(output, len(rows), earlier.results, reused=len(rows))
 
+    rule, fraction = priors.rule(engines, catalogue, calibration, threads)
+    reducer = Reducer(engines, rule, compact=pz is not None)
     layout = with_catalogue_columns(by_path(reducer.layout), catalogue, carry)
     with contextlib.closing(PartialPosterior(output, ByteMap(len(rows), layout, {}))) as partial:
         # A run that was stopped between its two files has left the p(z), and all its rows.
-        _check_outputs(output, pz, [], overwrite or (resume and bool(partial.receipts or output.exists())))
+        check_outputs(outputs, [], overwrite or (resume and bool(partial.receipts or output.exists())))
         task = ReduceTask(catalogue, engines.blended, rows.start, partial.store, reducer, priors.column)
         results, reused, workers = fill(partial, task, run, execution, resume=resume, overwrite=overwrite)
         tally = DecisionTally()
         for chunk in row_ranges(len(rows)):
             names = ("n_constituents", "flags", "p_blend")
             tally.add({name: partial.read(column_path(name), *chunk) for name in names})
-        provenance = replace(provenance, results=results | asdict(tally) | found)
+        provenance = replace(provenance, results=results | asdict(tally) | found | fraction)
         _write(partial, pz, provenance, reducer, model, catalogue)
     warn_outside_training(results["flags"]["OUTSIDE_TRAINING"], len(rows), catalogue.name)
     if tally.bad_prior:
@@ -127,16 +131,6 @@ def run_reduce(
     return PosteriorSummary(
         output, len(rows), provenance.results, reused, workers, time.monotonic() - started
     )
-
-
-def _check_outputs(output: Path, pz: Path | None, inputs: Sequence[Path], overwrite: bool) -> None:
-    check_table_suffix(output)
-    check_output(output, overwrite=overwrite, inputs=inputs)
-    if pz:
-        check_ensemble_suffix(pz)
-        check_output(pz, overwrite=overwrite, inputs=inputs)
-        if pz.resolve() == output.resolve():
-            raise GmmzError(f"{pz} is named for two outputs.\nGive -o and --pz different files.")
 
 
 def _describe(record: Provenance) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from blendz_gmm.arrays import Array
-from blendz_gmm.atomic import check_output
+from blendz_gmm.atomic import check_outputs
 from blendz_gmm.catalogue.options import CatalogueOptions
 from blendz_gmm.errors import GmmzError, GmmzWarning, warn_of_no_effect
 from blendz_gmm.inference.blend_fraction import BlendFraction
@@ -25,7 +25,7 @@ from blendz_gmm.inference.blend_rule import (
 )
 from blendz_gmm.inference.labels import Calibration
 from blendz_gmm.inference.summaries import summarise
-from blendz_gmm.pipeline.inputs.labels import calibrate_on, open_labels, stored_calibration
+from blendz_gmm.pipeline.inputs.labels import calibrate_on_posteriors, open_labels, stored_calibration
 from blendz_gmm.pipeline.inputs.select_inputs import Hypotheses, prior_column
 from blendz_gmm.results.posterior_file import (
     PosteriorFile,
@@ -55,6 +55,11 @@ class SelectSummary:
     selection_band: str | None
     #: With labels or their calibration: what goes in the header about it.
     labels: dict[str, Any]
+
+    @property
+    def results(self) -> dict[str, Any]:
+        """What the header records."""
+        return asdict(self.tally) | self.labels | (self.fraction.record if self.fraction else {})
 
 
 def run_select(
@@ -89,7 +94,12 @@ def run_select(
             "Labels give p_blend its prior too.\nLeave out --blend-prior and --blend-prior-column."
         )
     others = [*prior_catalogue, *(labelled.paths if labelled else ()), *filter(None, [calibration])]
-    _check_outputs(output, pz, nz, [*posteriors, *others], overwrite)
+    outputs = {
+        "-o": (output, check_table_suffix),
+        "--pz": (pz, check_ensemble_suffix),
+        "--nz": (nz, check_table_suffix),
+    }
+    check_outputs(outputs, [*posteriors, *others], overwrite)
     with contextlib.ExitStack() as stack:
         files = [stack.enter_context(PosteriorFile(path)) for path in posteriors]
         hypotheses = Hypotheses(files, ignore_depth=ignore_depth, with_flux=calibrated)
@@ -106,7 +116,7 @@ def run_select(
         fitted: Calibration | None = None
         about_labels: dict[str, Any] = {}
         if labelled:
-            fitted, about_labels = calibrate_on(hypotheses, labelled)
+            fitted, about_labels = calibrate_on_posteriors(hypotheses, labelled)
         elif calibration:
             fitted, about_labels = stored_calibration(calibration, hypotheses.conditions, str(posteriors[0]))
         rule = BlendRule(sample, fitted or (blend_prior if own_priors is None else own_priors), threshold)
@@ -136,23 +146,6 @@ def run_select(
     return summary
 
 
-def _check_outputs(
-    output: Path, pz: Path | None, nz: Path | None, inputs: list[Path], overwrite: bool
-) -> None:
-    named: set[Path] = set()
-    for path, check_suffix in (
-        (output, check_table_suffix),
-        (pz, check_ensemble_suffix),
-        (nz, check_table_suffix),
-    ):
-        if path is not None:
-            check_suffix(path)
-            check_output(path, overwrite=overwrite, inputs=inputs)
-            if path.resolve() in named:
-                raise GmmzError(f"{path} is named for two outputs.\nGive -o, --pz and --nz different files.")
-            named.add(path.resolve())
-
-
 def _provenance(hypotheses: Hypotheses, asked: Mapping[str, object], summary: SelectSummary) -> Provenance:
     records = [file.provenance for file in hypotheses.files]
     settings = {
@@ -160,8 +153,7 @@ def _provenance(hypotheses: Hypotheses, asked: Mapping[str, object], summary: Se
         "posteriors": [str(file.path) for file in hypotheses.files],
         "model_ids": [record.model_id for record in records],
     }
-    results = asdict(summary.tally) | summary.labels | (summary.fraction.record if summary.fraction else {})
-    return records[0].derived(Format.EVIDENCE, settings, results)
+    return records[0].derived(Format.EVIDENCE, settings, summary.results)
 
 
 def _write_evidence(path: Path, hypotheses: Hypotheses, select: Selector, provenance: Provenance) -> None:

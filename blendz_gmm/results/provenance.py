@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import shlex
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
@@ -91,6 +92,15 @@ def read_provenance(path: Path) -> Provenance | None:
     attributes = table_attributes(path) if path.is_file() else {}
     is_ours = str(attributes.get("format", "")).startswith(PREFIX)
     return Provenance.from_attributes(attributes, path) if is_ours else None
+
+
+def find_hdf5(folder: Path, wanted: Callable[[Provenance], bool], hint: str) -> Path | None:
+    """A file in `folder` whose record is `wanted`. Those with `hint` in their name are tried first."""
+    for path in sorted(folder.glob("*.hdf5"), key=lambda path: (hint not in path.name, path)):
+        with contextlib.suppress(GmmzError):
+            if (record := read_provenance(path)) and wanted(record):
+                return path
+    return None
 
 
 def identify(path: Path, *formats: str, if_catalogue: str = "") -> Provenance:

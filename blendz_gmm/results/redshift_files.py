@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ from blendz_gmm.errors import GmmzError
 from blendz_gmm.inference.summaries import SUMMARIES
 from blendz_gmm.results.compact_file import write_compact
 from blendz_gmm.results.posterior_file import apart_from
-from blendz_gmm.results.provenance import Provenance, read_provenance
+from blendz_gmm.results.provenance import Provenance, find_hdf5, read_provenance
 from blendz_gmm.results.registry import GAUSSIANS, Format, column_path
 from blendz_gmm.results.table_file import scalar_columns, table_writer
 
@@ -57,11 +56,9 @@ def pz_of(path: Path) -> Path:
     table = read_provenance(path)
     if not table or table.format != Format.REDSHIFTS:
         return path
-    for other in sorted(path.parent.glob("*.hdf5")):
-        with contextlib.suppress(GmmzError):
-            record = read_provenance(other)
-            if record and record.format == Format.BLEND_AWARE and _identity(record) == _identity(table):
-                return other
+    wanted = Format.BLEND_AWARE, _identity(table)
+    if found := find_hdf5(path.parent, lambda record: (record.format, _identity(record)) == wanted, "pz"):
+        return found
     raise GmmzError(
         f"{path} holds no p(z), and none is beside it.\nGive the file that gmmz reduce --pz writes."
     )

@@ -70,10 +70,9 @@ def held_out_posteriors(
             photometry[rows], rows
         )
         # This knows nothing of redshift, and the survey's can be compared only with the same model's.
-        whole = engine.run(photometry[rows], rows)
-        part["ln_brightness_evidence"] = whole["ln_brightness_evidence"]
+        part["ln_brightness_evidence"] = engine.ln_brightness_evidence(photometry[rows])
         part |= {"redshift": galaxies.redshift[rows, 0], "weight": galaxies.weights[rows]}
-        fitted = (part["flags"] | whole["flags"]) & NOT_FITTED == 0
+        fitted = part["flags"] & NOT_FITTED == 0
         parts.append({name: values[fitted] for name, values in part.items()})
         progress(fold + 1, folds)
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

@@ -112,6 +112,27 @@ def test_a_calibration_on_labels_carries_over(mock):
     )
 
 
+def test_it_calibrates_on_labels_as_select_does(mock):
+    Table.read("survey.fits")[:99:-1]["id", "n_constituents"].write("labels.fits")
+    labels = "--labels labels.fits --label-column n_constituents"
+    run(f"select {labels} -o selected.fits")
+    assert "Cross-validated AUC" in run(f"reduce survey.fits {labels} -o reduced.fits --workers 2")
+    selected, reduced = map(gmmz.load_table, ("selected.fits", "reduced.fits"))
+    assert reduced.meta["calibration"] == selected.meta["calibration"]
+    assert 400 < reduced.meta["calibration"]["labelled"] <= 500
+    assert rms(reduced["p_blend"], selected["p_blend"]) < 0.02
+    again = gmmz.reduce("survey.fits", "model.hdf5", calibration="reduced.fits")
+    in_python = gmmz.reduce(
+        "survey.fits", "model.hdf5", labels=Table.read("labels.fits"), label_column="n_constituents"
+    )
+    assert np.array_equal(again["p_blend"], reduced["p_blend"]) and np.array_equal(
+        in_python["p_blend"], reduced["p_blend"]
+    )
+    assert "is an input" in run(f"reduce survey.fits {labels} -o labels.fits --overwrite", 1)
+    Path("gmmz.toml").write_text('labels = "absent.fits"\nlabel_column = "n"')
+    assert "Fitted blend fraction" in run("reduce survey.fits --shard 1/10 -o plain.fits")
+
+
 @pytest.mark.parametrize("suffix", ["fits", "hdf5", "parquet", "ecsv", "csv"])
 def test_shards_and_workers_give_the_same_files(small, monkeypatch, suffix):
     monkeypatch.setattr(reduce_priors, "_TO_FIT", 60)
@@ -192,6 +213,9 @@ def test_an_empty_shard_gives_an_empty_table(small):
     [
         ("--model model.hdf5 --train survey.fits", 2, "alternatives"),
         ("--blend-prior 0.1 --blend-prior-column ra", 2, "alternatives"),
+        ("--blend-prior 0.1 --labels survey.fits --label-column ra", 2, "alternatives"),
+        ("--labels survey.fits", 1, "go together"),
+        ("--label-column ra", 2, "without --labels"),
         ("--blend-prior-column field", 1, "not one number a row"),
         ("-o same.hdf5 --pz same.hdf5", 1, "two outputs"),
         ("--pz pz.fits", 1, "does not end in .hdf5"),

@@ -113,8 +113,8 @@ def test_held_out_galaxies_are_unseen_and_have_the_surveys_bands(monkeypatch):
     monkeypatch.setattr(refits.Inference, "run", lambda *given: held.append(given[1].flux) or infer(*given))
     gmmz.nz(posterior, "train.fits", **QUICK | {"edges": [0, 3]})
     without_g = [flux for flux in held if np.isnan(flux[:, 0]).all()]
-    assert len(seen) == 2 and sum(map(len, without_g[::2])) == 600
-    for (galaxies, settings), flux in zip(seen, without_g[::2], strict=True):
+    assert len(seen) == 2 and sum(map(len, without_g)) == 600
+    for (galaxies, settings), flux in zip(seen, without_g, strict=True):
         assert not np.isin(flux[:, 1], galaxies.photometry.flux[:, 1]).any()
         assert (settings.components, settings.tolerance) == (3, 0.01)
 

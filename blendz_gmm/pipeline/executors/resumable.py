@@ -13,7 +13,7 @@ from blendz_gmm.errors import GmmzError, GmmzWarning
 from blendz_gmm.inference.settings import InferenceSettings
 from blendz_gmm.pipeline.executors import Executor
 from blendz_gmm.pipeline.executors.chunks import gaps, plan_chunks, rows_in_memory
-from blendz_gmm.pipeline.executors.infer_task import InferTask, ReduceTask, input_checksum
+from blendz_gmm.pipeline.executors.infer_task import InferTask, input_checksum
 from blendz_gmm.pipeline.executors.local import local_executor
 from blendz_gmm.results.posterior_bytes import row_bytes
 from blendz_gmm.results.posterior_partial import PartialPosterior, Receipt
@@ -54,7 +54,7 @@ def fill(
     workers = _compute(partial, task, execution)
     results = file_results(
         lambda name: (partial.read(column_path(name), *rows) for rows in row_ranges(partial.byte_map.n_rows)),
-        {} if isinstance(task, ReduceTask) else run,  # which keeps no effective sample sizes
+        run if column_path("effective_samples") in partial.byte_map.layout else {},
         _band_counts(partial.receipts, task.catalogue.bands),
     )
     return results, reused, workers

@@ -1,14 +1,17 @@
-"""The labels that `select` calibrates on, and a calibration that an earlier run stored."""
+"""The labels that `select` and `reduce` calibrate on, and a calibration that an earlier run stored."""
 
 from __future__ import annotations
 
+import itertools
 import warnings
+from collections.abc import Iterable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from blendz_gmm.arrays import Array, IntArray
 from blendz_gmm.catalogue.id_index import IdIndex, galaxy_counts
 from blendz_gmm.catalogue.options import CatalogueOptions
 from blendz_gmm.catalogue.reader import Catalogue, open_catalogue
@@ -37,53 +40,76 @@ def open_labels(
     return open_catalogue(labels, reading, extra_columns=[column], photometry=False)
 
 
-def calibrate_on(hypotheses: Hypotheses, labels: Catalogue) -> tuple[Calibration, dict[str, Any]]:
-    """The calibration on the sources that `labels` has, and its record and scores for the header."""
-    single, rows = hypotheses.single, labels.read()
-    ((column, values),) = rows.extra.items()
-    if not labels.plan.ids and labels.n_rows != single.n_rows:
-        raise GmmzError(f"{labels.name} has no ids to match its labels by.\nName them with --id-column.")
-    counts = np.r_[galaxy_counts(values, column, labels.name), 0]
-    index, chunks, places = IdIndex(rows.ids, single.column("id", 0, 1), labels.name), [], []
-    for start, stop in hypotheses.chunks():
-        place, evidences = index.rows(single.column("id", start, stop)), hypotheses.evidences(start, stop)
-        kept = (counts[place] > 0) & evidences.usable & np.isfinite(evidences.ln_evidence.sum(axis=1))
-        chunks.append(evidences[kept])
-        places.append(place[kept])
-    matched = np.concatenate(places)
-    if len(np.unique(matched)) < len(matched):
-        raise GmmzError(
-            f"Several sources of {single.path} share an id that {labels.name} labels.\n"
-            "Run gmmz infer again with an --id-column that is unique."
-        )
-    features, is_blend = Evidences.join(chunks).features(), counts[matched] > 1
-    blends, singles = int(is_blend.sum()), int((~is_blend).sum())
-    if min(blends, singles) < FEWEST_OF_EACH:
-        raise GmmzError(
-            f"{labels.name} labels {blends:,} blends and {singles:,} single galaxies among the usable "
-            f"sources of {single.path}, and a calibration needs {FEWEST_OF_EACH} of each.\n"
-            f"Check that the ids match and that {column!r} is the number of galaxies, or give more labels."
-        )
-    auc, recall = cross_validated_scores(features, is_blend)
-    if auc < 0.5 + _SIGNIFICANT * np.sqrt((1 / blends + 1 / singles) / 12):
-        message = (
-            f"The evidences predict the labels of {labels.name} no better than chance (AUC {auc:.2f}), so "
-            "p_blend says little. Check that its ids stand for the same sources."
-        )
-        warnings.warn(message, GmmzWarning, stacklevel=3)
-    calibration = calibrate(features, is_blend)
-    record = {**asdict(calibration), "labels": labels.name, "holds_for": hypotheses.conditions}
-    return calibration, {"calibration": record, "labels_auc": auc, "labels_recall": recall}
+class Labelled:
+    """Finds the sources of `name` that have labels. `first_id` shows what kind of ids they have."""
+
+    def __init__(self, labels: Catalogue, name: str, n_rows: int, first_id: Array) -> None:
+        self._labels, self._name, rows = labels, name, labels.read()
+        ((self._column, values),) = rows.extra.items()
+        if not labels.plan.ids and labels.n_rows != n_rows:
+            raise GmmzError(f"{labels.name} has no ids to match its labels by.\nName them with --id-column.")
+        self._counts = np.r_[galaxy_counts(values, self._column, labels.name), 0]
+        self._index = IdIndex(rows.ids, first_id, labels.name)
+
+    def find(self, ids: Array) -> tuple[IntArray, IntArray]:
+        """Where the labelled ones are among `ids`, and where among the labels."""
+        places = self._index.rows(ids)
+        rows = np.flatnonzero(self._counts[places] > 0)
+        return rows, places[rows]
+
+    def calibration(
+        self, found: Iterable[tuple[IntArray, Evidences]], conditions: dict[str, Any]
+    ) -> tuple[Calibration, dict[str, Any]]:
+        """From chunks of places among the labels with their evidences. With it, what the header says."""
+        labels, (places, chunks) = self._labels, zip(*found, strict=True)
+        evidences = Evidences.join(chunks)
+        kept = evidences.usable & np.isfinite(evidences.ln_evidence.sum(axis=1))
+        matched = np.concatenate(places)[kept]
+        if len(np.unique(matched)) < len(matched):
+            raise GmmzError(
+                f"Several sources of {self._name} share an id that {labels.name} labels.\n"
+                "Read their catalogue again with an --id-column that is unique."
+            )
+        features, is_blend = evidences[kept].features(), self._counts[matched] > 1
+        blends, singles = int(is_blend.sum()), int((~is_blend).sum())
+        if min(blends, singles) < FEWEST_OF_EACH:
+            raise GmmzError(
+                f"{labels.name} labels {blends:,} blends and {singles:,} single galaxies among the usable "
+                f"sources of {self._name}, and a calibration needs {FEWEST_OF_EACH} of each.\nCheck that "
+                f"the ids match and that {self._column!r} is the number of galaxies, or give more labels."
+            )
+        auc, recall = cross_validated_scores(features, is_blend)
+        if auc < 0.5 + _SIGNIFICANT * np.sqrt((1 / blends + 1 / singles) / 12):
+            message = (
+                f"The evidences predict the labels of {labels.name} no better than chance (AUC {auc:.2f}), "
+                "so p_blend says little. Check that its ids stand for the same sources."
+            )
+            warnings.warn(message, GmmzWarning, stacklevel=3)
+        calibration = calibrate(features, is_blend)
+        record = {**asdict(calibration), "labels": labels.name, "holds_for": conditions}
+        return calibration, {"calibration": record, "labels_auc": auc, "labels_recall": recall}
+
+
+def calibrate_on_posteriors(hypotheses: Hypotheses, labels: Catalogue) -> tuple[Calibration, dict[str, Any]]:
+    """`Labelled.calibration`, with the evidences in posterior files."""
+    single = hypotheses.single
+    labelled = Labelled(labels, str(single.path), single.n_rows, single.column("id", 0, 1))
+
+    def found(start: int, stop: int) -> tuple[IntArray, Evidences]:
+        rows, places = labelled.find(single.column("id", start, stop))
+        return places, hypotheses.evidences(start, stop)[rows]
+
+    return labelled.calibration(itertools.starmap(found, hypotheses.chunks()), hypotheses.conditions)
 
 
 def stored_calibration(
     path: Path, conditions: dict[str, Any], name: str
 ) -> tuple[Calibration, dict[str, Any]]:
-    """As `calibrate_on`, from a table's header. It must hold for the `conditions` of the file `name`."""
+    """As `Labelled.calibration`, from a header. It must hold for the `conditions` of the file `name`."""
     with TableFile(path, *EVIDENCE_FORMATS) as table:
         results = table.provenance.results
     if "calibration" not in results:
-        raise GmmzError(f"{path} holds no calibration.\nGive a table that gmmz select made with --labels.")
+        raise GmmzError(f"{path} holds no calibration.\nGive a table that was made with --labels.")
     try:
         record = results["calibration"]
         terms = {str(key): [float(term[k]) for k in range(4)] for key, term in record["terms"].items()}

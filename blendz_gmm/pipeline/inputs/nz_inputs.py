@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import fields, replace
@@ -23,7 +22,7 @@ from blendz_gmm.mixture.model import FLUX_QUANTILE_LEVELS, Model
 from blendz_gmm.pipeline.inputs.training_inputs import TrainingInputs
 from blendz_gmm.results.model_file import read_model
 from blendz_gmm.results.posterior_file import PosteriorFile
-from blendz_gmm.results.provenance import Provenance, identify, read_provenance
+from blendz_gmm.results.provenance import Provenance, find_hdf5, identify
 from blendz_gmm.results.registry import PDF_FORMATS, Format, column_path
 from blendz_gmm.training.sample import TrainingSet, column_quantiles
 from blendz_gmm.training.settings import TrainingSettings
@@ -172,12 +171,10 @@ def _known(kind: type, recorded: Mapping[str, Any]) -> dict[str, Any]:
 
 def find_model(survey: Survey) -> Path:
     """The survey's model, if it is in the working folder or beside the first posterior."""
+    wanted = Format.MODEL, survey.record.model_id
     for folder in (Path(), survey.paths[0].parent):
-        for path in sorted(folder.glob("*.hdf5"), key=lambda path: "model" not in path.name):
-            with contextlib.suppress(GmmzError):
-                record = read_provenance(path)
-                if record and (record.format, record.model_id) == (Format.MODEL, survey.record.model_id):
-                    return path
+        if found := find_hdf5(folder, lambda record: (record.format, record.model_id) == wanted, "model"):
+            return found
     raise GmmzError(
         f"The model that made {survey.paths[0]} is neither beside it nor in this folder.\n"
         "Name it with --model."
