@@ -93,13 +93,14 @@ class Members:
     @staticmethod
     def tally(draws: Draws, widening: FloatArray, reference: int, grid: Grid, states: Array) -> Tally:
         """As `kernels.tally.tally`, but with a place for each member, whatever its redshift."""
-        brighter = draws.flux[:, :, reference].argmax(axis=1)
-        pdfs, beyond = np.empty((len(states), 2, 2, len(grid.coordinate))), np.zeros(len(states))
+        brighter, whole = (
+            draws.flux[:, :, reference].argmax(axis=1),
+            tally(draws, widening, reference, grid, states),
+        )
         for role, member in np.ndindex(2, 2):
             own = (np.ascontiguousarray(values[:, [member]]) for values in draws[1:])
             alone = Draws(draws.weight * ((brighter != member) == role), *own)
-            pdf, above, _ = tally(alone, widening, reference, grid, states)
-            pdfs[:, role, member], beyond = pdf[:, 0, 0], beyond + above
+            whole.pdfs[:, role, member] = tally(alone, widening, reference, grid, states).pdfs[:, 0, 0]
         weight, flux = draws.weight.astype(float), draws.flux.astype(float)
         moments = [np.einsum("sd,scbd->scb", weight, flux**power) for power in (1, 2)]
-        return Tally(pdfs, beyond, np.stack(moments, axis=1))
+        return whole._replace(moments=np.stack(moments, axis=1))

@@ -30,12 +30,16 @@ def prior_draws(prior: Prior) -> PriorDraws:
     """Stratified by component, and the same in every run."""
     mixture, rng = prior.mixture, np.random.default_rng(0)
     (components,) = systematic_picks(mixture.weights[None], np.array([0.5]), _DRAWS)
-    factors = np.linalg.cholesky(mixture.covariances)
-    values = mixture.means[components]
-    for column in range(mixture.dimensions):
-        values += factors[components, :, column] * rng.standard_normal((_DRAWS, 1))
-    bounded = values[:, : prior.bands if prior.logarithmic else None]
-    return PriorDraws(values, components, bounded.min(axis=1) > 0)
+    factors, counts = np.linalg.cholesky(mixture.covariances), np.bincount(components, minlength=len(mixture))
+    values, normals = (
+        np.repeat(mixture.means.T, counts, axis=1),
+        rng.standard_normal((mixture.dimensions, _DRAWS)),
+    )
+    for row, column in zip(*np.tril_indices(mixture.dimensions), strict=True):
+        values[row] += np.repeat(factors[:, row, column], counts) * normals[column]
+    return PriorDraws(
+        values.T, components, values[: prior.bands if prior.logarithmic else None].min(axis=0) > 0
+    )
 
 
 def normaliser(
@@ -54,9 +58,13 @@ def normaliser(
         if close_pairs:
             centre, width = redshift_given_flux(prior.mixture, components, values)
         kept, with_close = [], []
-        for _ in range(_PAIRINGS if prior.parts > 1 else 1):
-            tuples = np.array([rng.permutation(len(values)) for _ in range(prior.parts)])
-            light = values[None, tuples, prior.reference]
+        orders, reference = (
+            [rng.permutation(len(values)) for _ in range(prior.parts)],
+            values[:, prior.reference].copy(),
+        )
+        for pairing in range(_PAIRINGS if prior.parts > 1 else 1):
+            tuples = np.array([np.roll(order, part * pairing) for part, order in enumerate(orders)])
+            light = reference[None, tuples]
             weight = (light.sum(axis=1) > limit) * prior.blend_weight(light)
             kept.append(weight.sum() / len(values))
             if close_pairs:

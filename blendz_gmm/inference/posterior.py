@@ -20,7 +20,7 @@ from blendz_gmm.inference.clustering import ClosePairs
 from blendz_gmm.inference.kernels import condition as analytic
 from blendz_gmm.inference.kernels.bundles import Draws, Grid, Observations
 from blendz_gmm.inference.kernels.resample import resample
-from blendz_gmm.inference.kernels.tally import tally, widening_allowed
+from blendz_gmm.inference.kernels.tally import BEYOND, COMPANIONS, MASS, SQUARES, tally, widening_allowed
 from blendz_gmm.inference.members import Members
 from blendz_gmm.inference.prior import Prior, subset
 from blendz_gmm.inference.sampler import Sampler, whole_vectors
@@ -204,17 +204,13 @@ class Solver:
         result.ln_shape[rows], draws = self._with_shapes(draws, rows)
         add_up = Members.tally if self._members else tally
         widening = widening_allowed(draws.weight[:, :count])  # the twins of close pairs are not widened
-        pdfs, beyond, moments = add_up(draws, widening, self._prior.reference, self._grid, streams)
-        weight = draws.weight.astype(float)
-        mass = weight.sum(axis=1)
-        result.effective_samples[rows] = mass**2 / np.square(weight).sum(axis=1)
+        pdfs, sums, moments = add_up(draws, widening, self._prior.reference, self._grid, streams)
+        mass = sums[:, MASS]
+        result.effective_samples[rows] = mass**2 / sums[:, SQUARES]
         result.pdfs[rows] = pdfs[..., : self._grid.size]
-        result.beyond_grid[rows] = beyond / mass
+        result.beyond_grid[rows] = sums[:, BEYOND] / mass
+        result.companion_share[rows] = sums[:, COMPANIONS] / mass
         result.flux_moments[rows] = moments / mass[:, None, None, None]
-        if self._prior.parts > 1:
-            light = np.maximum(draws.flux[:, :, self._prior.reference], 1e-30)
-            share = 1 - light.max(axis=1) / light.sum(axis=1)
-            result.companion_share[rows] = (weight * share).sum(axis=1) / mass
         if self._kept:
             self._keep(draws, streams, rows, result)
 

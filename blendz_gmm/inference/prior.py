@@ -3,23 +3,19 @@
 from __future__ import annotations
 
 import copy
-import math
 
 import numpy as np
 
 from blendz_gmm.arrays import FloatArray, IntArray
-from blendz_gmm.inference.grouping import group_components
+from blendz_gmm.inference.grouping import group_levels
 from blendz_gmm.inference.kernels.bundles import WINDOW, Observations
-from blendz_gmm.inference.tree import build_tree, padded, summaries
+from blendz_gmm.inference.tree import build_tree, padded
 from blendz_gmm.mixture.model import Model, noticed
 from blendz_gmm.mixture.packing import MOST_VARIANCE, as_rows, measurement_rows
 from blendz_gmm.photometry import Photometry
-from blendz_gmm.simd.lanes import LANES
 
 #: By number of constituents: the largest mixture whose tuples cost no more than a search by groups.
 _GROUP_ABOVE = {2: 400, 3: 160}
-#: The first step may list this many tiles per unit of width. Else groups are grouped, this many to one.
-_MOST_FIRST_STEP, _FAN_OUT = 12, 11
 #: Single precision serves a source whose errors are all above this part of its largest flux, in the prior's
 #: units, if that flux is within this factor of 1.
 _COARSE, _MODERATE = 1e-3, 1e6
@@ -56,21 +52,16 @@ class Prior:
         self._faintest = (typical / self.scale).max(axis=1).min()
         self.mixture = mixture.rescaled(np.r_[1 / self.scale, np.ones(model.n_redshifts)])
 
-        self._groups: list[IntArray] = []
-        if parts > 1 and len(mixture) > _GROUP_ABOVE[parts]:
-            # The first step costs as the number of groups to the power `parts`, and later ones as their size.
-            count = int(np.clip(2.4 * np.sqrt(len(mixture)), 96, 512)) if parts == 2 else 128
-            self._groups = [group_components(self.mixture.marginal(range(self.bands)), self.reference, count)]
-        self._arrange(self._groups)
+        self._arrange([])
 
     def for_width(self, width: int) -> Prior:
-        """The same prior, with a coarser level on top if the first step would outweigh the others."""
-        tuples = math.comb(self.tree.n_groups + self.parts - 1, self.parts)
-        if self.tree.depth != 1 or not 0 < _MOST_FIRST_STEP * width < tuples / LANES:
+        """The same prior, with its components grouped to suit a search of this width, if it needs any."""
+        if self.parts == 1 or len(self.mixture) <= _GROUP_ABOVE[self.parts]:
             return self
-        other, (labels,) = copy.copy(self), self._groups
-        groups = summaries(self.mixture, labels).marginal(range(self.bands))
-        other._arrange([group_components(groups, self.reference, len(groups) // _FAN_OUT)[labels], labels])
+        other = copy.copy(self)
+        other._arrange(
+            group_levels(self.mixture.marginal(range(self.bands)), self.reference, self.parts, width)
+        )
         return other
 
     def _arrange(self, levels: list[IntArray]) -> None:

@@ -23,8 +23,10 @@ from blendz_gmm.mixture.packing import aligned, aligned_zeros
 from blendz_gmm.simd.lanes import LANES
 from blendz_gmm.simd.routines import routine_address
 
-#: A listed tile takes over 500 bytes, so this many take 10 GB.
+#: A listed tile takes nearly 300 bytes, so this many take 6 GB.
 _MOST_TILES = 20_000_000
+#: Past this many components, the search is widened.
+_LARGE = 8000
 
 
 class Found(NamedTuple):
@@ -49,6 +51,11 @@ def whole_vectors(count: int) -> int:
     return -(-count // LANES) * LANES
 
 
+def survivors(prior: Prior, width: int) -> int:
+    """How many tuples survive a step. A large model has narrow components, which are easier to miss."""
+    return round(width * max(1.0, len(prior.mixture) / _LARGE) ** 0.5)
+
+
 def beam_capacity(prior: Prior, width: int) -> int:
     """The most tiles that one step of the search can list."""
     tree = prior.tree
@@ -56,7 +63,7 @@ def beam_capacity(prior: Prior, width: int) -> int:
     if not tree.depth:
         return first
     if width:
-        return max(first, (width + 2) * int(np.diff(tree.members).max()))
+        return max(first, (survivors(prior, width) + 2) * int(np.diff(tree.members).max()))
     exhaustive = len(prior.mixture) ** (prior.parts - 1) * len(tree.tiles)
     if exhaustive > _MOST_TILES:
         raise GmmzError(
@@ -85,6 +92,7 @@ class Sampler:
 
     def __init__(self, prior: Prior, width: int, most_draws: int, bits: int = 64) -> None:
         self.prior, self._width, self._most_draws = prior, width, most_draws
+        self._survivors = survivors(prior, width)
         self._bits, self._dtype = bits, np.dtype(f"float{bits}")
         rows, tiles = (aligned(each, self._dtype) for each in (prior.tree.rows, prior.tree.tiles))
         self._tree = prior.tree._replace(rows=rows, tiles=tiles)
@@ -110,7 +118,14 @@ class Sampler:
         tuples = np.empty((size, count, self.prior.parts), np.int32)
         found = Found(tuples, np.empty((size, count * distinct)), np.empty(size), np.empty(size))
         search(
-            self._score, self._tree, self._rounded(sources), states, self._width, distinct, self._beam, *found
+            self._score,
+            self._tree,
+            self._rounded(sources),
+            states,
+            self._survivors,
+            distinct,
+            self._beam,
+            *found,
         )
         return found
 
@@ -169,8 +184,8 @@ class Sampler:
     @functools.cached_property
     def _beam(self) -> Beam:
         capacity = beam_capacity(self.prior, self._width)
-        survivors = max(self._most_draws, self._width + 2 if self._width else capacity)
-        return Beam.sized(self._tree, self.prior.parts, self.prior.bands, capacity, survivors)
+        most = max(self._most_draws, self._survivors + 2 if self._width else capacity)
+        return Beam.sized(self._tree, self.prior.parts, self.prior.bands, capacity, most)
 
     @functools.cached_property
     def _factors(self) -> FloatArray:

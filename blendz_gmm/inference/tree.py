@@ -44,8 +44,9 @@ def build_tree(mixture: Mixture, bands: int, reference: int, levels: list[IntArr
         sizes += [-(-len(family) // LANES) for family in families]
         if depth < len(levels):
             below = levels[depth + 1] if depth + 1 < len(levels) else np.arange(len(mixture))
+            parents = labels[np.unique(below, return_index=True)[1]]
             families = [
-                np.unique(below[(labels == slot) & own]) for slot, own in zip(slots, real, strict=True)
+                np.flatnonzero((parents == slot) & own) for slot, own in zip(slots, real, strict=True)
             ]
 
     nodes = concatenate(parts)

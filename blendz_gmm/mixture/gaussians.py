@@ -45,13 +45,14 @@ class Mixture:
         """One Gaussian for each of the labels 0, 1, ..., with the weight and moments of its members."""
         weights = np.bincount(groups, self.weights).astype(float)
         share = self.weights / weights[groups]
-        means = np.zeros((len(weights), self.dimensions))
-        np.add.at(means, groups, share[:, None] * self.means)
+
+        def averaged(values: FloatArray) -> FloatArray:
+            sums = [np.bincount(groups, share * column) for column in values.reshape(len(self), -1).T]
+            return np.stack(sums, axis=1, dtype=float).reshape(-1, *values.shape[1:])
+
+        means = averaged(self.means)
         offset = self.means - means[groups]
-        covariances = np.zeros((len(weights), self.dimensions, self.dimensions))
-        spread = self.covariances + offset[:, :, None] * offset[:, None, :]
-        np.add.at(covariances, groups, share[:, None, None] * spread)
-        return Mixture(weights, means, covariances)
+        return Mixture(weights, means, averaged(self.covariances + offset[:, :, None] * offset[:, None, :]))
 
     def sample(self, size: int, rng: np.random.Generator) -> FloatArray:
         """Independent draws, shape (size, D)."""

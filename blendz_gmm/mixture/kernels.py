@@ -43,7 +43,7 @@ def factorise(work: Reals, size: int, rows: int) -> Lanes:
     Afterwards L is below the diagonal and 1/D on it, and each further row r, up to `rows` in
     all, has become L^-1 r.
     """
-    ln_det, product = 0.0, 1.0
+    ln_det, twos, product = 0.0, 0.0, 1.0
     for j in range(size):
         diagonal = get(work, j * size + j)
         pivot = diagonal
@@ -52,10 +52,9 @@ def factorise(work: Reals, size: int, rows: int) -> Lanes:
             scaled = unscaled * get(work, k * size + k)
             put(work, j * size + k, scaled)
             pivot -= unscaled * scaled
+        # Rounding can leave a singular matrix's pivot negative. Single precision is spared such matrices.
         single = bits_of(diagonal) == 32
-        pivot = maximum(
-            pivot, diagonal * (1e-6 if single else 1e-15)
-        )  # what rounding leaves of a singular matrix
+        pivot = abs(pivot) if single else maximum(pivot, diagonal * 1e-15)
         put(work, j * size + j, 1.0 / pivot)
         for i in range(j + 1, rows, 4):  # four rows at once keep the processor busy; the last may be repeated
             a, b, c, d = (
@@ -78,12 +77,12 @@ def factorise(work: Reals, size: int, rows: int) -> Lanes:
                 put(work, row + j, value)
         product *= pivot
         if single and j < size - 1:  # each of these is often enough that the product cannot overflow
-            ln_det += LN_2 * exponent(product)
+            twos += exponent(product)
             product = mantissa(product)
         if j & 7 == 7 or j == size - 1:
             ln_det += log(product)
             product = 1.0
-    return ln_det
+    return ln_det + LN_2 * twos
 
 
 @block

@@ -48,6 +48,11 @@ def gather_eight(array: Any, starts: Any, shift: int, out: Any, slot: int) -> No
     _run_of(out, slot * LANES, 8 * LANES)[:] = runs.T.ravel()
 
 
+def if_less(left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    chosen = np.where(left < right, then, otherwise)
+    return spread(chosen) if chosen.ndim else float(chosen)
+
+
 def lanes_less(left: Any, right: Any) -> int:
     return sum(1 << int(lane) for lane in np.flatnonzero(spread(left < right)))
 

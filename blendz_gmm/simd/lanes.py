@@ -156,7 +156,7 @@ def lane_numbers(like: Reals) -> Lanes:
     return Vector(vectors.reals(like.bits)([float(lane) for lane in range(LANES)]))
 
 
-@instruction(lambda left, right, *choices: interpreted.spread(np.where(left < right, *choices)))
+@instruction(interpreted.if_less)
 def if_less(left: Lanes, right: Lanes, then: Lanes, otherwise: Lanes) -> Lanes:
     """`then` in the lanes where `left < right`, and `otherwise` in the rest (NaN included)."""
     operands = (left, right, then, otherwise)

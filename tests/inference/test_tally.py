@@ -24,8 +24,8 @@ def as_draws(weight, redshift, narrow, wide=None, flux=None):
 def tallied(draws, widening=None):
     count = len(draws.weight)
     widening = widening_allowed(draws.weight) if widening is None else np.full(count, widening)
-    pdfs, _, moments = tally(draws, widening, 1, GRID, start_streams(np.arange(count), 0))
-    return pdfs[..., :201] / 0.01, moments
+    pdfs, sums, moments = tally(draws, widening, 1, GRID, start_streams(np.arange(count), 0))
+    return pdfs[..., :201] / 0.01, sums, moments
 
 
 @pytest.mark.parametrize("n", [1, 2, 3])
@@ -33,7 +33,7 @@ def test_tally_sorts_and_adds_kernels(n):
     rng, count, points = np.random.default_rng(n), 32, POINTS[:201]
     mean, sigma = rng.uniform(0.03, 1.5, (1, n, count)), rng.uniform(0.012, 0.06, (1, n, count))
     weight, flux = rng.random((1, count)) * (rng.random((1, count)) > 0.2), rng.random((1, n, 2, count))
-    (pdfs,), (moments,) = tallied(as_draws(weight, mean + 0.01, (mean, sigma), flux=flux))
+    (pdfs,), (sums,), (moments,) = tallied(as_draws(weight, mean + 0.01, (mean, sigma), flux=flux))
 
     expected = np.zeros((min(n, 2), n, 201))
     for part, index in itertools.product(range(n), range(count)):
@@ -41,7 +41,10 @@ def test_tally_sorts_and_adds_kernels(n):
         place = (np.delete(mean[0, :, index] + 0.01, part)[:, None] <= points).sum(axis=0)
         fainter = int(flux[0, :, 1, index].argmax() != part)
         expected[fainter, place, np.arange(201)] += weight[0, index] * kernel / np.trapezoid(kernel, points)
-    np.testing.assert_allclose(pdfs, expected, atol=0.05)
+    np.testing.assert_allclose(pdfs, expected, atol=0.013 * expected.max())
+    light = flux[0, :, 1]
+    columns = np.ones(count), weight[0], np.zeros(count), 1 - light.max(axis=0) / light.sum(axis=0)
+    np.testing.assert_allclose(sums, columns @ weight[0], rtol=1e-6)
     if n > 1:
         ordered = np.take_along_axis(flux[0], np.argsort(mean[0], axis=0)[:, None], axis=0)
         np.testing.assert_allclose(moments, [ordered @ weight[0], ordered**2 @ weight[0]], rtol=1e-6)
@@ -53,7 +56,7 @@ def test_wide_gaussians_are_unbiased_up_to_the_bound(narrow, widening):
     rng, shape = np.random.default_rng(0), (1, 1, 640_000)
     mean = rng.normal(0.1, np.sqrt(0.15**2 - narrow**2), shape)
     redshift = rng.normal(mean, narrow)
-    pdfs, _ = tallied(as_draws(redshift[0] > 0, redshift, (mean, narrow), (0.1, 0.15)), widening)
+    pdfs, *_ = tallied(as_draws(redshift[0] > 0, redshift, (mean, narrow), (0.1, 0.15)), widening)
     np.testing.assert_allclose(pdfs[0, 0, 0] / shape[2], stats.norm(0.1, 0.15).pdf(POINTS[:201]), atol=0.04)
 
 
@@ -70,6 +73,18 @@ def test_widening_makes_a_broad_posterior_smooth():
         abs(tallied(draws, widening)[0][:, 0, 0] / 1008 - exact).mean() for widening in (None, 0.0)
     )
     assert smooth < 0.35 * jagged
+
+
+def test_thinning_the_wide_gaussians_keeps_their_mass_and_spares_the_rest():
+    mean, narrow, _ = companions(0.1)
+    weight = np.tile([1.0, 1.1], (200, 504))
+    for wide, scatter in (((1.0, 0.1), 0.1 / 2.1), (narrow, 0.0)):
+        pdfs, sums, _ = tallied(as_draws(weight, mean, narrow, wide), 1.0)
+        masses = 0.01 * pdfs.sum(axis=(1, 2, 3)) / weight.sum(axis=1)
+        assert masses.mean() == pytest.approx(1, abs=0.012) and masses.std() == pytest.approx(
+            scatter, abs=0.002
+        )
+        np.testing.assert_allclose(sums[:, 0], weight.sum(axis=1), rtol=1e-6)
 
 
 def test_weights_that_depend_on_the_redshift_hold_the_widening_back():

@@ -46,8 +46,10 @@ _TEMPERING = 0.7
 _MOST_CHI2 = 1e4
 #: Tuples this far below the best, with those tails, hardly add to the sum, so are not sure to survive.
 _CERTAIN_RATIO = 1e5
-#: With only the faintest left to open, the summaries are good. Half the width then does, down to this many.
-_FEWEST_HALVED = 128
+#: With only the faintest left to open, the summaries are good. 2/3 of the width then do, down to this.
+_FEWEST = 128
+#: The tails that `_share_out` can give the weights. Under the last, every tuple has the same.
+_GAUSSIAN, _STUDENT, _TEMPERED, _FLAT = range(4)
 #: By the number of orderings that a sorted tuple has, which is at most 3! = 6.
 _LN_COUNT = (LN_ZERO, *(math.log(count) for count in range(1, 7)))
 
@@ -57,19 +59,18 @@ class Beam(NamedTuple):
 
     #: (capacity, constituents): the nodes of each tile's first lane.
     nodes: IntArray
-    #: (capacity, 2, LANES): the outputs of `score`.
-    scored: FloatArray
-    #: (capacity, LANES) each. `ln_carried` is the weight that is owed to thinning and to counting orderings.
-    share: FloatArray
+    #: (capacity,): the ln of the weight that a tile is owed for earlier thinnings.
     ln_carried: FloatArray
-    #: The tuples that survived the last thinning, their chances of that, and the ln weights that they had.
-    survivors: IntArray
-    chance: FloatArray
-    ln_survivor: FloatArray
-    #: For `_pick`: the sum of the shares within each tile and before it, and the tile of each pick.
-    running: FloatArray
+    #: (capacity, 2, LANES): the outputs of `score`. To stay in the cache, the ln weights are then replaced by
+    #: shares, and chi^2 by the running total of the chances within the tile.
+    scored: FloatArray
+    #: For `_pick`: the sum of the chances before each tile, and the tile of each pick.
     levels: FloatArray
     owners: IntArray
+    #: The tuples that survived the last thinning, their shares, and the ln weights that they carry.
+    survivors: IntArray
+    share: FloatArray
+    ln_survivor: FloatArray
     #: The arguments of `score`.
     base: FloatArray
     work: FloatArray
@@ -80,23 +81,25 @@ class Beam(NamedTuple):
         zeros = functools.partial(aligned_zeros, dtype=tree.rows.dtype)
         return cls(
             nodes=np.zeros((capacity, constituents), np.int32),
+            ln_carried=zeros(capacity),
             scored=zeros(capacity, 2, LANES),
-            share=zeros(capacity, LANES),
-            ln_carried=zeros(capacity, LANES),
-            survivors=np.zeros((survivors, constituents), np.int32),
-            chance=zeros(survivors + LANES),
-            ln_survivor=zeros(survivors + LANES),
-            running=zeros(capacity, LANES),
             levels=np.zeros(capacity),
             owners=np.zeros(survivors + 1, np.int32),
+            survivors=np.zeros((survivors, constituents), np.int32),
+            share=zeros(survivors + LANES),
+            ln_survivor=zeros(survivors + LANES),
             base=zeros(tree.rows.shape[1]),
             work=work_array(bands, dtype=tree.rows.dtype),
         )
 
 
 @block
-def _ln_orderings(a: Lanes, b: int, c: int, n: int) -> Lanes:
-    """How many tuples each sorted tuple (a, b, c) stands for."""
+def _ln_orderings(a: Lanes, nodes: IntArray, row: int) -> Lanes:
+    """How many tuples each sorted tuple (a, b, c) stands for, with b and c from a row of `nodes`."""
+    n = nodes.shape[1]
+    if n == 1:
+        return 0 * a
+    b, c = nodes[row, 1], nodes[row, n - 1]
     tied, distinct = (1, 2) if n == 2 else (1, 3) if b == c else (3, 6)
     return if_less(a, b, _LN_COUNT[distinct], if_less(b, a, LN_ZERO, _LN_COUNT[tied]))
 
@@ -113,8 +116,6 @@ def _list_group_tuples(tree: Tree, n: int, low: float, high: float, beam: Beam) 
                 if least + tree.tile_reach[tile, 0] <= high and most + tree.tile_reach[tile, 1] >= low:
                     for position in range(n):
                         beam.nodes[count, position] = (tile * LANES, b, c)[position]
-                    a = lane_numbers(beam.share) + tile * LANES
-                    put(beam.ln_carried, count, _ln_orderings(a, b, c, n) if n > 1 else 0.0)
                     count += 1
     return count
 
@@ -126,12 +127,21 @@ def _list_members(tree: Tree, survivors: int, position: int, beam: Beam) -> int:
     for survivor in range(survivors):
         group = beam.survivors[survivor, position]
         for tile in range(tree.members[group], tree.members[group + 1]):
-            for other in range(beam.nodes.shape[1]):
-                beam.nodes[count, other] = beam.survivors[survivor, other]
-            beam.nodes[count, position] = tile * LANES
-            put(beam.ln_carried, count, beam.ln_survivor[survivor])
+            _copy_tuple(beam.survivors, survivor, beam.nodes, count)
+            beam.nodes[count, position], beam.ln_carried[count] = tile * LANES, beam.ln_survivor[survivor]
             count += 1
     return count
+
+
+@block
+def _copy_tuple(source: IntArray, row: int, target: IntArray, place: int) -> None:
+    """There are at most three constituents, and a loop over so few would be slow."""
+    last = source.shape[1] - 1
+    target[place, 0], target[place, last >> 1], target[place, last] = (
+        source[row, 0],
+        source[row, last >> 1],
+        source[row, last],
+    )
 
 
 @block
@@ -150,87 +160,87 @@ def _score_listed(score: int, tree: Tree, source: FloatArray, count: int, positi
 
 
 @block
-def _share_out(beam: Beam, count: int, bands: int, exact: bool, fits: bool) -> tuple[float, float, float]:
-    """Set `share` to the weights over the largest. Return ln largest, their sum and their mean chi^2.
-
-    Unless they are `exact` they have heavy tails, of the kind for a source that `fits` or one that does not.
-    """
-    best = LN_ZERO
+def _share_out(beam: Beam, count: int, first: bool, tails: int, bands: int) -> tuple[float, float, float]:
+    """Turn the scores into weights over the largest. Return ln largest, their sum and their mean chi^2."""
+    best, scored = LN_ZERO, beam.scored
     for entry in range(count):
-        ln_weight, own = (
-            get(beam.scored, 2 * entry) + get(beam.ln_carried, entry),
-            get(beam.scored, 2 * entry + 1),
-        )
-        if not exact and fits:
+        ln_weight, own = get(scored, 2 * entry), get(scored, 2 * entry + 1)
+        if first:
+            ln_weight += _ln_orderings(lane_numbers(scored) + beam.nodes[entry, 0], beam.nodes, entry)
+        else:
+            ln_weight += beam.ln_carried[entry]
+        if tails == _STUDENT:
             own = minimum(own, _MOST_CHI2)
             ln_weight += 0.5 * own - 0.5 * (_FREEDOM + bands) * log(1 + own * (1 / _FREEDOM))
-        elif not exact:
+        elif tails == _TEMPERED:
             ln_weight += 0.5 * (1 - _TEMPERING) * own
-        put(beam.share, entry, ln_weight)
+        elif tails == _FLAT:
+            ln_weight = if_less(0.5 * LN_ZERO, ln_weight, 0.0, LN_ZERO)
+        put(scored, 2 * entry, ln_weight)
         best = maximum(ln_weight, best)
-    ln_best = largest(best)
-    shares, chi2 = 0.0, 0.0
+    ln_best, shares, chi2 = largest(best), 0.0, 0.0
     for entry in range(count):
-        share = exp(get(beam.share, entry) - ln_best)
-        put(beam.share, entry, share)
+        share = exp(get(scored, 2 * entry) - ln_best)
+        put(scored, 2 * entry, share)
         shares += share
-        chi2 += share * get(beam.scored, 2 * entry + 1)
+        chi2 += share * get(scored, 2 * entry + 1)
     return ln_best, total(shares), total(chi2) / total(shares)
 
 
 @block
-def _cap_shares(beam: Beam, count: int, shares: float, width: int) -> None:
-    """Turn `share` into chances of survival, min(1, scale * share), that sum to at most `width`."""
+def _scale_to_fill(beam: Beam, count: int, shares: float, width: int) -> float:
+    """The scale at which the chances of survival, min(1, scale * share), sum to at most `width`."""
     scale = min(width / shares, _CERTAIN_RATIO)
     for _ in range(8):  # every round leaves valid chances, so stopping early only wastes some width
         certain, rest = 0.0, 0.0
         for entry in range(count):
-            chance = scale * get(beam.share, entry)
+            chance = scale * get(beam.scored, 2 * entry)
             certain += if_less(chance, 1.0, 0.0, 1.0)
             rest += if_less(chance, 1.0, chance, 0.0)
         room = width - total(certain)
         if total(rest) > 0.9 * room or room <= 0 or scale == _CERTAIN_RATIO:
             break
         scale = min(scale * room / total(rest), _CERTAIN_RATIO)
-    for entry in range(count):
-        put(beam.share, entry, minimum(scale * get(beam.share, entry), 1.0))
+    return scale
 
 
 @block
-def _pick(beam: Beam, count: int, position: int, step: float, start: float, limit: int, exact: bool) -> int:
-    """Systematic sampling: take a tuple each time the running sum of `share` passes another `step`.
-
-    Each survivor's `ln_survivor` is what it carries or, if `exact`, its whole weight.
-    """
+def _pick(beam: Beam, count: int, position: int, scale: float, cap: float, start: float, limit: int) -> int:
+    """Systematic sampling: take a tuple min(`cap`, `scale` * share) times on average; `limit` at most."""
     # Each tile marks the first pick that could fall in it. So no branch depends on a share.
-    owners, level, per_step = beam.owners, -start, 1 / step
+    owners, scored, level = beam.owners, beam.scored, -start
     for pick in range(limit + 1):
         owners[pick] = 0
     for entry in range(count):
-        put(beam.running, entry, running_total(get(beam.share, entry) * per_step))
+        put(scored, 2 * entry + 1, running_total(minimum(scale * get(scored, 2 * entry), cap)))
     for entry in range(count):
         owners[min(int(level + 1), limit)], beam.levels[entry] = entry, level
-        level += beam.running[entry, LANES - 1]
+        level += scored[entry, 1, LANES - 1]
     taken, entry = 0, 0
     for pick in range(min(int(level + 1), limit)):
         entry = max(entry, owners[pick])
-        lanes = lanes_less(pick - beam.levels[entry], get(beam.running, entry))
-        lanes &= lanes_less(0.0, get(beam.share, entry))
+        lanes = lanes_less(pick - beam.levels[entry], get(scored, 2 * entry + 1))
+        lanes &= lanes_less(0.0, get(scored, 2 * entry))
         if not lanes:  # rounding put the pick in an empty lane
             continue
         lane = first_lane(lanes)
-        for other in range(beam.nodes.shape[1]):
-            beam.survivors[taken, other] = beam.nodes[entry, other]
-        beam.survivors[taken, position] += lane
-        if step == 1:
-            beam.chance[taken] = beam.share[entry, lane]
-            beam.ln_survivor[taken] = beam.ln_carried[entry, lane] + (
-                beam.scored[entry, 0, lane] if exact else 0
-            )
+        _copy_tuple(beam.nodes, entry, beam.survivors, taken)
+        beam.survivors[taken, position] = beam.nodes[entry, position] + lane
+        beam.share[taken], beam.ln_survivor[taken] = scored[entry, 0, lane], beam.ln_carried[entry]
         taken += 1
-    for first in range(0, taken, LANES):
-        store(beam.ln_survivor, first, load(beam.ln_survivor, first) - log(load(beam.chance, first)))
     return taken
+
+
+@block
+def _reweight(beam: Beam, taken: int, first: bool, scale: float) -> None:
+    """Give each survivor the weight that makes up for its chance."""
+    for survivor in range(taken if first else 0):
+        beam.ln_survivor[survivor] = _ln_orderings(
+            float(beam.survivors[survivor, 0]), beam.survivors, survivor
+        )
+    for start in range(0, taken, LANES):
+        chance = minimum(scale * load(beam.share, start), 1.0)
+        store(beam.ln_survivor, start, load(beam.ln_survivor, start) - log(chance))
 
 
 @lean_kernel
@@ -266,30 +276,27 @@ def search(
         while True:
             _score_listed(score, tree, sources.rows[source], count, position, beam)
             last = step == steps
-            ln_best, shares, mean_chi2 = _share_out(beam, count, bands, last, fits)
+            tails = _GAUSSIAN if last else _FLAT if not width else _STUDENT if fits else _TEMPERED
+            ln_best, shares, mean_chi2 = _share_out(beam, count, step == 0, tails, bands)
             if last and fits and not mean_chi2 < bands + RETRY_CHI2:
                 step, position, fits = 0, 0, False
                 count = _list_group_tuples(tree, n, -math.inf, math.inf, beam)
                 continue
 
-            halved = max(width // 2, min(width, _FEWEST_HALVED))
-            room = wanted if last else halved if step == steps - 1 else width
-            spacing, limit = 1.0, wanted if last else room + 1 if width else len(beam.survivors)
+            room = (
+                wanted if last else max(2 * width // 3, min(width, _FEWEST)) if step == steps - 1 else width
+            )
+            scale, cap, limit = 1.0, 1.0, wanted if last else room + 1 if width else len(beam.survivors)
             if last and not distinct:
-                spacing = shares / wanted
+                scale, cap = wanted / shares, math.inf
             elif room:
-                _cap_shares(beam, count, shares, room)
-            else:
-                for entry in range(count):
-                    put(
-                        beam.share,
-                        entry,
-                        get(beam.scored, 2 * entry) + get(beam.ln_carried, entry) > 0.5 * LN_ZERO,
-                    )
-            start = uniform(states, source)
-            taken = _pick(beam, count if shares > 0 else 0, position, spacing, start, limit, last)
+                scale = _scale_to_fill(beam, count, shares, room)
+            taken = _pick(
+                beam, count if shares > 0 else 0, position, scale, cap, uniform(states, source), limit
+            )
             if last:
                 break
+            _reweight(beam, taken, step == 0, scale)
             position = n - 1 - step % n  # the brightest first, since it constrains the others most
             step += 1
             count = _list_members(tree, taken, position, beam)
@@ -297,10 +304,8 @@ def search(
         ln_best += sources.ln_constant[source]
         ln_sum[source] = ln_best + math.log(shares) if ln_best > 0.5 * LN_ZERO else math.nan
         chi2[source] = mean_chi2
-        for index in range(wanted):
-            for other in range(n):
-                chosen[source, index, other] = beam.survivors[min(index, taken - 1), other] if taken else 0
+        for index in range(wanted):  # with nothing taken, a node that is left from before is as good as any
+            _copy_tuple(beam.survivors, min(index, max(taken - 1, 0)), chosen[source], index)
         for index in range(wanted if distinct else 0):
-            ln_chosen[source, index] = (
-                beam.ln_survivor[index] + sources.ln_constant[source] if index < taken else LN_ZERO
-            )
+            ln_weight = ln_best + math.log(max(beam.share[index], 1 / scale))
+            ln_chosen[source, index] = ln_weight if index < taken else LN_ZERO

@@ -15,8 +15,8 @@ import numpy as np
 
 from blendz_gmm.arrays import Array, FloatArray
 from blendz_gmm.inference.kernels.bundles import Draws, Grid
-from blendz_gmm.inference.kernels.grid import bell, grid_width, local_step, position
-from blendz_gmm.inference.kernels.streams import normal_table, normals
+from blendz_gmm.inference.kernels.grid import grid_width, local_step, position
+from blendz_gmm.inference.kernels.streams import normal_table, normals, uniform
 from blendz_gmm.mixture.packing import aligned_zeros
 from blendz_gmm.simd.compilation import block, lean_kernel
 from blendz_gmm.simd.elementary import log, maximum, minimum, sqrt
@@ -30,8 +30,15 @@ WIDEST = 7.0
 _MOST_BIAS = 4.0
 #: Which constituent is the brightest acts as a weight too. This much scatter is added to stand for it.
 _LEAST_SCATTER = 0.1
+#: With more draws than this, every other wide Gaussian is enough for p(z).
+_FEW = 500
+#: (1 - x^2 / 67)^32 has unit variance and this area. It is within about 1% of a Gaussian, at half the cost.
+_AREA = math.sqrt(67 * math.pi) * math.exp(math.lgamma(33) - math.lgamma(33.5))
+#: The columns of `Tally.sums`: of the weights, of their squares, of those above the grid, and of the weights
+#: times the share of the reference flux that is not the brightest constituent's.
+MASS, SQUARES, BEYOND, COMPANIONS = SUMS = range(4)
 #: The rows of `work`.
-_WEIGHT, _HEIGHT, _CENTRE, _PER_WIDTH, _FIRST, _LAST, _FAINTER, _LOWER, _UPPER = _ROWS = range(9)
+_WEIGHT, _HEIGHT, _CENTRE, _PER_WIDTH, _FIRST, _LAST, _FAINTER, _LOWER, _UPPER, _RANK = range(10)
 
 
 class Tally(NamedTuple):
@@ -39,8 +46,8 @@ class Tally(NamedTuple):
 
     #: (sources, roles, redshifts, padded grid), by place in redshift. Role 0 is the brightest constituent's.
     pdfs: FloatArray
-    #: (sources,): the weight above the grid.
-    beyond: FloatArray
+    #: (sources, SUMS).
+    sums: FloatArray
     #: (sources, 2, constituents, bands): of flux and of its square.
     moments: FloatArray
 
@@ -56,10 +63,12 @@ def tally(draws: Draws, widening: FloatArray, reference: int, grid: Grid, states
     """Add up the draws."""
     (sources, constituents, bands, _), n = draws.flux.shape, draws.redshift.shape[1]
     pdfs = aligned_zeros(sources, min(n, 2), n, len(grid.coordinate), dtype=np.float32)
-    sums = Tally(pdfs, np.zeros(sources), aligned_zeros(sources, 2, constituents, bands, LANES))
-    work = aligned_zeros(len(_ROWS), LANES, dtype=np.float32)
-    _add_draws(draws, widening, reference, grid, states, normal_table(), work, sums)
-    return sums._replace(moments=sums.moments.sum(axis=-1))
+    out = Tally(
+        pdfs, aligned_zeros(sources, len(SUMS), LANES), aligned_zeros(sources, 2, constituents, bands, LANES)
+    )
+    work = aligned_zeros(_RANK + n, LANES, dtype=np.float32)
+    _add_draws(draws, widening, reference, grid, states, normal_table(), work, out)
+    return Tally(pdfs, out.sums.sum(axis=-1), out.moments.sum(axis=-1))
 
 
 @block
@@ -81,6 +90,14 @@ def _kernel(grid: Grid, draws: Draws, here: int, widening: float, normal: Lanes)
 
 
 @block
+def _bell(grid: Grid, point: int, centre: float, per_width: float) -> Lanes:
+    """As `grid.bell`, but rougher."""
+    x = (load(grid.coordinate, point) - centre) * per_width
+    density = maximum(1 - x * x, 0.1) ** 32  # the floor keeps the power from being subnormal
+    return density * load(grid.jacobian, point) if grid.logarithmic else density
+
+
+@block
 def _deposit(
     grid: Grid, n: int, weight: Lanes, centre: Lanes, sigma: Lanes, work: FloatArray, pdfs: FloatArray
 ) -> None:
@@ -88,9 +105,9 @@ def _deposit(
     width, stride = grid_width(grid, centre, sigma), pdfs.shape[2]
     centre = centre if grid.logarithmic else maximum(centre, -_REACH * width)
     put(work, _WEIGHT, weight)
-    put(work, _HEIGHT, weight / width * (grid.step / math.sqrt(2 * math.pi)))
+    put(work, _HEIGHT, weight / width * (grid.step / _AREA))
     put(work, _CENTRE, centre)
-    put(work, _PER_WIDTH, 1.0 / width)
+    put(work, _PER_WIDTH, 67**-0.5 / width)
     put(work, _FIRST, position(grid, centre - _REACH * width, 0.5))
     put(work, _LAST, position(grid, centre + _REACH * width, 1.0))
     lanes = lanes_less(0.0, weight)
@@ -99,14 +116,14 @@ def _deposit(
         first, last = int(work[_FIRST, lane]), int(work[_LAST, lane])
         height, middle, per_width = work[_HEIGHT, lane], work[_CENTRE, lane], work[_PER_WIDTH, lane]
         if first == 0 and last < grid.size:  # it is cut at z = 0, and the draw lies in what is left
-            area = bell(grid, 0, middle, per_width) * if_less(
+            area = _bell(grid, 0, middle, per_width) * if_less(
                 load(grid.coordinate, 0), grid.coordinate[1], 0.5, 1.0
             )
             for point in range(LANES, last, LANES):
-                area += bell(grid, point, middle, per_width)
+                area += _bell(grid, point, middle, per_width)
             height = work[_WEIGHT, lane] / max(total(area), 1e-20)
         for point in range(first & -LANES, last, LANES):  # by cache lines
-            density, coordinate = height * bell(grid, point, middle, per_width), load(grid.coordinate, point)
+            density, coordinate = height * _bell(grid, point, middle, per_width), load(grid.coordinate, point)
             where = int(work[_FAINTER, lane]) * n * stride + point
             for place in range(n - 1):
                 below = if_less(coordinate, work[_LOWER + place, lane], density, 0.0)
@@ -114,6 +131,29 @@ def _deposit(
                 density -= below
                 where += stride
             store(pdfs, where, load(pdfs, where) + density)
+
+
+@block
+def _odd_lanes(work: FloatArray, source: int, states: Array) -> Lanes:
+    """1 in every other lane, starting at random, and 0 in the rest."""
+    first = int(2 * uniform(states, source))
+    for lane in range(LANES):
+        work[_WEIGHT, lane] = (first + lane) % 2
+    return get(work, _WEIGHT)
+
+
+@block
+def _add_fluxes(fluxes: FloatArray, start: int, weight: Lanes, work: FloatArray, moments: FloatArray) -> None:
+    """Add 16 draws' fluxes and their squares, in the order of redshift that the rows from `_RANK` on give."""
+    n, bands, count = fluxes.shape
+    for place in range(n):
+        second, third = get(work, _RANK + 1) == place, get(work, _RANK + n - 1) == place
+        for band in range(bands):
+            here, slot = band * count + start, place * bands + band
+            flux = if_less(0.0, second, load(fluxes, bands * count + here), load(fluxes, here))
+            flux = if_less(0.0, third, load(fluxes, (n - 1) * bands * count + here), flux)
+            put(moments, slot, get(moments, slot) + weight * flux)
+            put(moments, n * bands + slot, get(moments, n * bands + slot) + weight * flux * flux)
 
 
 @lean_kernel
@@ -130,11 +170,16 @@ def _add_draws(
     n, count = draws.redshift.shape[1], draws.weight.shape[1]
     has_fluxes, bands = draws.flux.shape[1] == n > 1, draws.flux.shape[2]
     for source in range(len(draws.weight)):
-        redshifts, fluxes, sums, above = draws.redshift[source], draws.flux[source], out.moments[source], 0.0
+        redshifts, fluxes = draws.redshift[source], draws.flux[source]
+        # Neighbours mostly share their components, so when widened their Gaussians are nearly the same.
+        thinned = 2 * _odd_lanes(work, source, states) if widening[source] > 0.5 and count > _FEW else 1.0
         for start in range(0, count, LANES):
-            weight = load(draws.weight[source], start)
-            for part in range(n if lanes_less(0.0, weight) else 0):
+            weight, above, companions, light = load(draws.weight[source], start), 0.0, 0.0, 1e-30
+            if not lanes_less(0.0, weight):
+                continue
+            for part in range(n):
                 redshift = load(redshifts, part * count + start)
+                flux = load(fluxes, (part * bands + reference) * count + start) if has_fluxes else 0.0
                 lower, upper, rank, fainter = math.inf, math.inf, 0.0, 0.0
                 for other in range(n):
                     if other == part:
@@ -143,22 +188,23 @@ def _add_draws(
                     lower, upper = minimum(theirs, lower), minimum(maximum(theirs, lower), upper)
                     rank += theirs < redshift if other > part else theirs <= redshift
                     if has_fluxes:
-                        flux = load(fluxes, (part * bands + reference) * count + start)
                         fainter = if_less(
                             flux, load(fluxes, (other * bands + reference) * count + start), 1.0, fainter
                         )
                 above += if_less(grid.coordinate[grid.size - 1], redshift, weight, 0.0)
+                companions, light = companions + fainter * flux, light + maximum(flux, 0.0)
                 put(work, _FAINTER, fainter)
                 put(work, _LOWER, lower)
                 put(work, _UPPER, upper)
+                put(work, _RANK + part, rank)
                 here, normal = (source * n + part) * count + start, normals(states, source, table)
                 centre, sigma = _kernel(grid, draws, here, widening[source], normal)
-                _deposit(grid, n, weight, centre, sigma, work, out.pdfs[source])
-
-                for place in range(n if has_fluxes else 0):
-                    share = weight * (rank == place)
-                    for band in range(bands):
-                        flux, slot = load(fluxes, (part * bands + band) * count + start), place * bands + band
-                        put(sums, slot, get(sums, slot) + share * flux)
-                        put(sums, n * bands + slot, get(sums, n * bands + slot) + share * flux * flux)
-        out.beyond[source] += total(above)
+                counted = if_less(load(draws.sigma, here), load(draws.wide_sigma, here), thinned, 1.0)
+                _deposit(grid, n, weight * counted, centre, sigma, work, out.pdfs[source])
+            if has_fluxes:
+                _add_fluxes(fluxes, start, weight, work, out.moments[source])
+            sums = out.sums[source]
+            put(sums, MASS, get(sums, MASS) + weight)
+            put(sums, SQUARES, get(sums, SQUARES) + weight * weight)
+            put(sums, BEYOND, get(sums, BEYOND) + above)
+            put(sums, COMPANIONS, get(sums, COMPANIONS) + weight * maximum(companions, 0.0) / light)
