@@ -30,12 +30,16 @@ def difference_row(name: str, first: np.ndarray, second: np.ndarray) -> list[str
 
 def study_search(blends: Table) -> None:
     for name in ("searched.fits", "summed.fits"):
-        blends[::100].write(name)
+        blends[::10].write(name)
     searched = posterior(Path("searched.fits"), MODEL, constituents=2)
     full = ("--search-width", 0, "--draws", 20_000, "--workers", 1)
     summed = posterior(Path("summed.fits"), MODEL, *full, constituents=2)
     names = ("ln_evidence", "z1_mean", "z2_mean")
-    print_table("The search", HEADER, [difference_row(name, searched[name], summed[name]) for name in names])
+    rows = [difference_row(name, searched[name], summed[name]) for name in names]
+    for name in ("constituents/pdf_1", "constituents/pdf_2"):  # the probability that is misplaced
+        misplaced = 0.5 * np.trapezoid(abs(searched[name] - summed[name]), searched.grid)
+        rows.append(difference_row(name, misplaced, 0 * misplaced))
+    print_table("The search", HEADER, rows)
 
 
 def study_reduce(singles: Table, blends: Table) -> None:
