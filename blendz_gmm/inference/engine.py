@@ -73,7 +73,7 @@ class Inference:
         )
 
         featureless = featureless_model(model)
-        self._any_width = Prior(members.widened(model), 2) if members else prior
+        self._any_width = Prior(members.widened(model), 2, members.scale(prior.scale)) if members else prior
         self._prior = self._any_width.for_width(settings.search_width)
         featureless, parts = (members.widened(featureless), 2) if members else (featureless, 1)
         self._featureless = Prior(featureless, parts, self._prior.scale)

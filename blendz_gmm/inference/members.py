@@ -64,6 +64,10 @@ class Members:
             model, mixture=concatenate(copies), bands=bands, reference_band=bands[model.reference_index]
         )
 
+    def scale(self, typical: FloatArray) -> FloatArray:
+        """The wider problem's units, from those of the model's bands. A band's two columns share one."""
+        return np.r_[typical, typical[self._first], 1.0]
+
     def tagged(self, photometry: Photometry) -> Photometry:
         """`photometry`, in the `observed` bands, with the last band added."""
         after = ((0, 0), (0, 1))
@@ -80,13 +84,11 @@ class Members:
         error[:, self._first] = np.hypot(error[:, self._first], photometry.error[:, self._second])
         return Photometry(self.bands, flux, error)
 
-    def in_order(self, draws: Draws, scale: FloatArray) -> Draws:
-        """`draws` with member 1 first, and with fluxes in the model's bands. `scale` is the prior's."""
+    def in_order(self, draws: Draws) -> Draws:
+        """`draws` with member 1 first, and with fluxes in the model's bands."""
         swapped = draws.flux[:, :1, -1] > draws.flux[:, 1:, -1]
         flux = draws.flux[:, :, : len(self.bands)].copy()
-        flux[:, :, self._first] += (
-            draws.flux[:, :, self._second] * (scale[self._second] / scale[self._first])[:, None]
-        )
+        flux[:, :, self._first] += draws.flux[:, :, self._second]
         redshifts = (np.where(swapped, values[:, ::-1], values) for values in draws[1:-1])
         return Draws._make([draws.weight, *redshifts, np.where(swapped[:, :, None], flux[:, ::-1], flux)])
 

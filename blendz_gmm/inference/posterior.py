@@ -22,7 +22,8 @@ from blendz_gmm.inference.kernels.bundles import Draws, Grid, Observations
 from blendz_gmm.inference.kernels.resample import resample
 from blendz_gmm.inference.kernels.tally import BEYOND, COMPANIONS, MASS, SQUARES, tally, widening_allowed
 from blendz_gmm.inference.members import Members
-from blendz_gmm.inference.prior import Prior, subset
+from blendz_gmm.inference.observations import subset
+from blendz_gmm.inference.prior import Prior
 from blendz_gmm.inference.sampler import Sampler, whole_vectors
 from blendz_gmm.inference.settings import InferenceSettings
 from blendz_gmm.inference.shape_weights import ShapeWeights
@@ -195,7 +196,7 @@ class Solver:
         """Store what follows from `draws`, whose mean weight times e^ln_factor is the integral."""
         count = draws.weight.shape[1]
         if self._members:
-            draws = self._members.in_order(draws, self._prior.scale)
+            draws = self._members.in_order(draws)
         if self._prior.half_noticed and self._prior.parts > 1:
             draws.weight[:] *= self._prior.blend_weight(draws.flux[:, :, self._prior.reference])
         if self._close_pairs:

@@ -8,19 +8,15 @@ import numpy as np
 
 from blendz_gmm.arrays import FloatArray, IntArray
 from blendz_gmm.inference.grouping import group_levels
-from blendz_gmm.inference.kernels.bundles import WINDOW, Observations
+from blendz_gmm.inference.kernels.bundles import Observations
+from blendz_gmm.inference.observations import observe
 from blendz_gmm.inference.tree import build_tree, padded
 from blendz_gmm.mixture.model import Model, noticed
-from blendz_gmm.mixture.packing import MOST_VARIANCE, as_rows, measurement_rows
+from blendz_gmm.mixture.packing import as_rows
 from blendz_gmm.photometry import Photometry
 
 #: By number of constituents: the largest mixture whose tuples cost no more than a search by groups.
 _GROUP_ABOVE = {2: 400, 3: 160}
-#: Single precision serves a source whose errors are all above this part of its largest flux, in the prior's
-#: units, if that flux is within this factor of 1.
-_COARSE, _MODERATE = 1e-3, 1e6
-#: A band is zeroed if its flux and error together are under this part of the largest flux.
-_ZEROED = 2e-4
 
 
 class Prior:
@@ -75,59 +71,10 @@ class Prior:
 
     def observe(self, photometry: Photometry) -> Observations:
         """`photometry` in the prior's units and the kernels' layout. Densities keep its own unit."""
-        observed = photometry.observed
-        flux = np.where(observed, photometry.flux, np.nan) / self.scale
-        rows, constant, sigma = _noise_rows(flux, photometry, self.scale)
-        largest = np.fmax.reduce(abs(flux), axis=1, initial=self._faintest)
-        finest = np.where(observed, sigma, np.inf).min(axis=1)
-        margin = WINDOW * photometry.error[:, [self.reference]] / self.scale[self.reference]
-        window = flux[:, [self.reference]] + margin * [-1, 1]
-        return Observations(
-            rows=rows,
-            ln_constant=constant - np.where(observed, np.log(self.scale), 0.0).sum(axis=1),
-            n_observed=observed.sum(axis=1),
-            window=np.where(np.isfinite(window).all(axis=1, keepdims=True), window, [-np.inf, np.inf]),
-            coarse=(finest > _COARSE * largest) & (largest < _MODERATE) & (finest > 1 / _MODERATE),
-            zeroed=(np.maximum(flux, 0) + sigma < _ZEROED * largest[:, None]).any(axis=1),
-        )
+        return observe(photometry, self.scale, self.reference, self._faintest)
 
     def blend_weight(self, light: FloatArray) -> FloatArray:
         """The chance that every companion is noticed, given reference fluxes (..., constituents, draws)."""
         light = np.maximum(light, np.finfo(light.dtype).tiny)
         chances = noticed(light / light.max(axis=-2, keepdims=True), self.half_noticed)
         return chances.prod(axis=-2) / noticed(1.0, self.half_noticed)
-
-
-def _noise_rows(
-    flux: FloatArray, photometry: Photometry, scale: FloatArray
-) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """`Observations.rows`, the constant of their densities, and each band's sigma given those before."""
-    size, bands = flux.shape
-    if photometry.covariance is not None:
-        noise = np.minimum(photometry.noise() / np.outer(scale, scale), MOST_VARIANCE)
-        (rows, constant), factors = measurement_rows(flux, noise), _noise_factors(noise)
-        rows = np.hstack([rows, as_rows(constant, flux, factors)[:, 1 + bands :]])
-        return padded(rows), constant, np.einsum("sii->si", factors)
-    # Independent bands are measurements of one value each, and no matrix need be made.
-    variance = np.minimum(np.where(photometry.observed, photometry.error / scale, 0.0) ** 2, MOST_VARIANCE)
-    each, constants = measurement_rows(flux.reshape(-1, 1), variance.reshape(-1, 1, 1))
-    triangle, diagonal = bands * (bands + 1) // 2, 1 + bands + np.cumsum(1 + np.arange(bands)) - 1
-    rows, sigma = padded(np.zeros((size, 1 + bands + 2 * triangle))), np.sqrt(variance)
-    rows[:, 1 : 1 + bands], rows[:, diagonal] = each[:, 1:].T.reshape(2, size, bands)
-    rows[:, triangle + diagonal] = sigma
-    return rows, constants.reshape(size, bands).sum(axis=1), sigma
-
-
-def _noise_factors(noise: FloatArray) -> FloatArray:
-    """Lower Cholesky factors that allow exact and fully correlated bands."""
-    factors = np.zeros_like(noise)
-    for j in range(noise.shape[1]):
-        column = noise[:, j:, j] - np.einsum("sik,sk->si", factors[:, j:], factors[:, j])
-        usable = column[:, :1] > 1e-12 * noise[:, j, j, None]
-        factors[:, j:, j] = np.where(usable, column / np.sqrt(np.where(usable, column[:, :1], 1.0)), 0.0)
-    return factors
-
-
-def subset(sources: Observations, rows: IntArray | slice) -> Observations:
-    """Some of the sources."""
-    return Observations._make(values[rows] for values in sources)

@@ -16,7 +16,8 @@ from blendz_gmm.inference.kernels.bundles import Draws, Grid, Observations
 from blendz_gmm.inference.kernels.draw import Scratch, draw, move_draws
 from blendz_gmm.inference.kernels.search import Beam, search
 from blendz_gmm.inference.kernels.streams import normal_table
-from blendz_gmm.inference.prior import Prior, subset
+from blendz_gmm.inference.observations import subset
+from blendz_gmm.inference.prior import Prior
 from blendz_gmm.inference.settings import InferenceSettings
 from blendz_gmm.mixture.kernels import score
 from blendz_gmm.mixture.packing import aligned, aligned_zeros

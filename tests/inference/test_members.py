@@ -60,6 +60,19 @@ def test_resolved_members(resolved, fields):
     assert (resolved_misfit(toy_model(**fields), resolved) < LIMITS).all()
 
 
+def test_a_faint_blended_band_beside_bright_members_needs_no_fallback():
+    model = toy_model(width=0.2)
+    model.mixture.means[:, 3] *= [1, 1, 1, 0.05]
+    model.mixture.covariances[3] *= np.outer([1, 1, 1, 0.05], [1, 1, 1, 0.05])
+    first, second, third = model.mixture.means[3, 1:]
+    photometry = Photometry(
+        ("b0", "b1_1", "b2", "b1_2"),
+        np.array([[2 * first, second, 2 * third, second]]),
+        np.full((1, 4), 0.01),
+    )
+    assert infer(model, photometry, constituents=2, resolved="b1")["ancil/flags"][0] == 0
+
+
 def test_members_that_are_not_told_apart_fail(monkeypatch):
     monkeypatch.setattr(members, "_TAGS", (1.0, 1.0))
     assert (resolved_misfit(toy_model(), ["b1"]) > LIMITS).any()
