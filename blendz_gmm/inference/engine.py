@@ -255,7 +255,7 @@ class Inference:
             | Flag.OFF_GRID.value * (result.beyond_grid > _OFF_GRID)
             | Flag.OUTSIDE_TRAINING.value * outside
             | Flag.TOO_SMALL.value * (shapes.too_small(whole, prior.reference) if shapes else False)
-            | Flag.FAILED.value * ~np.isfinite(columns["ln_evidence"])
+            | Flag.FAILED.value * ~np.isfinite(columns["ln_evidence"] + columns["zmean"])
         ).astype(np.int32)
         return columns
 
@@ -274,8 +274,9 @@ class Inference:
     def _described(self, density: FloatArray, pdf: str, prefix: str) -> dict[str, Array]:
         """A normalised p(z) and its summaries. One that is wholly above the grid piles up at its end."""
         area = density.sum(axis=1) - 0.5 * (density[:, 0] + density[:, -1])
-        density[area == 0, -1] = 2.0
-        density *= (1 / (np.where(area == 0, 1.0, area) * self._grid.step))[:, None]
+        empty = area < 1e-30
+        density[empty, -1] = 2.0
+        density *= (1 / (np.where(empty, 1.0, area) * self._grid.step))[:, None]
         return {pdf: density} | {
             prefix + name: values for name, values in summarise(self.grid, density).items()
         }

@@ -1,7 +1,7 @@
 """Both hypotheses and their average, with the effort spent where it changes the answer.
 
 Every source gets its posterior as one galaxy, and a rough one as a blend. An error e in the ln evidence moves
-`p_blend` by only p (1 - p) e, so just the sources that may be blends get the full search.
+`p_blend` by only p (1 - p) e, so the full search is kept for likely blends and broad posteriors.
 """
 
 from __future__ import annotations
@@ -27,6 +27,9 @@ from blendz_gmm.simd.compilation import one_compiler_at_a_time
 _ROUGH_DRAWS, _ROUGH_WIDTH = 128, 64
 #: A source gets the full search if its rough ln odds are above the threshold, or even, less this much.
 _MARGIN = 1.0
+#: So does one whose `p_blend` times its sigma in z as a blend is above this. A tenth of that product is the
+#: noise that the rough pass would leave in its `zmean`.
+_MOST_SPREAD = 0.12
 #: The columns that only likely blends have.
 _PAIR_REDSHIFTS = tuple(f"z{c}_{name}" for c in (1, 2) for name in ("mean", "lo68", "hi68", "lo95", "hi95"))
 _DECISIONS = ("p_blend", "n_constituents", "flags", "companion_share", "ln_bayes_flux", "ln_bayes_shape")
@@ -90,6 +93,7 @@ class Reducer:
         single, blend = results = engines.results(photometry, ids, flags, rough=True)
         rough = self.rule(engines.evidences(results), own_prior)
         maybe = rough["p_blend"] > expit(min(self.rule.threshold, 0.0) - _MARGIN)
+        maybe |= rough["p_blend"] * blend["zstd"] > _MOST_SPREAD
         # The rough search can also miss the one pair that fits a source, or every pair.
         lost = (blend["flags"] & ~single["flags"] & Flag.FAILED | rough["flags"] & Flag.POOR_FIT) > 0
         rows = np.flatnonzero(maybe | lost)

@@ -31,12 +31,13 @@ def test_a_source_depends_only_on_itself_and_the_seed(parts):
     np.testing.assert_array_equal(without["pdf"], whole["pdf"])
 
 
-@pytest.mark.parametrize("parts", [1, 2])
-def test_extreme_rows_end_as_results_or_as_flagged_nan(parts):
+@pytest.mark.parametrize(("parts", "components"), [(1, 4), (2, 4), (2, 500), (3, 200)])
+def test_extreme_rows_end_as_results_or_as_flagged_nan(parts, components):
     rng = np.random.default_rng(0)
     flux = rng.choice([0, 1, -1, 1e-300, 1e30, -1e30, 1e300, 50, np.nan], (300, 3))
     error = rng.choice([0, 1e-300, 1e-8, 0.1, 1e30, 1e300], (300, 3))
-    result = infer(MODEL, photometry_of(MODEL, flux, error), constituents=parts, draws=64, keep_samples=4)
+    options = {"constituents": parts, "draws": 64, "keep_samples": 4, "search_width": 16}
+    result = infer(toy_model(components), photometry_of(MODEL, flux, error), **options)
     fitted = result["ancil/flags"] & NOT_FITTED == 0
     assert 0 < fitted.sum() < 300
     for path in ("ancil/ln_evidence", "ancil/zmedian", "ancil/zstd", "data/yvals", "samples/z"):

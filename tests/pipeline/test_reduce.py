@@ -68,8 +68,21 @@ def test_it_agrees_with_the_separate_steps(mock):
 def test_too_rough_a_search_would_not_agree(mock, monkeypatch):
     monkeypatch.setattr(reducer, "_ROUGH_WIDTH", 1)
     monkeypatch.setattr(reducer, "_MARGIN", -50.0)
+    monkeypatch.setattr(reducer, "_MOST_SPREAD", np.inf)
     table = gmmz.reduce("survey.fits", "model.hdf5")
     assert rms(table["p_blend"], gmmz.load_table("evidence.fits")["p_blend"]) > 0.015
+
+
+def test_broad_posteriors_get_the_full_search(mock, monkeypatch):
+    """Two bands say little, so the rough pass leaves `zmean` noisy. None is refined for its odds here."""
+    monkeypatch.setattr(reducer, "_MARGIN", -50.0)
+    options = {"bands": ["r", "i"], "blend_prior": 0.5}
+    table = gmmz.reduce("survey.fits", "model.hdf5", **options)
+    found = []
+    for spread in (0.0, np.inf):
+        monkeypatch.setattr(reducer, "_MOST_SPREAD", spread)
+        found.append(gmmz.reduce("survey.fits", "model.hdf5", **options)["zmean"])
+    assert rms(table["zmean"], found[0]) < 0.01 < rms(found[1], found[0])
 
 
 def test_the_compact_pz_is_the_blend_aware_one(mock):
