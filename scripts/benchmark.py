@@ -16,6 +16,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import defaultdict
 from importlib.metadata import distribution
 from pathlib import Path
 
@@ -28,6 +29,7 @@ import blendz_gmm
 DC2 = Path(str(distribution("pz-rail-base").locate_file("rail/examples_data/testdata")))
 TRAINING, VALIDATION = (DC2 / f"test_dc2_{part}_9816.hdf5" for part in ("training", "validation"))
 CORES = sorted(os.sched_getaffinity(0))
+PEERS, ROUNDS = ("FlexZBoost", "GPz"), 5
 LEAN = ("--keep-samples", 0, "--overwrite")
 PAPER = ("--method", "paper", "--components")
 #: A child's peak memory counts its parent's at the fork, so commands are started from a small process.
@@ -71,27 +73,39 @@ def repeat_rows(source: Path | str, rows: int, name: str) -> None:
 def rate(source: Path | str, count: int, *arguments: object) -> float:
     """Sources per second of a command that writes out.hdf5, on `count` rows repeated from `source`."""
     repeat_rows(source, count, "rows.fits")
+    Path("out.hdf5").unlink(missing_ok=True)
     return count / timed(arguments[0], "rows.fits", *arguments[1:], "-o", "out.hdf5", "--overwrite")[0]
 
 
 def inference() -> None:
-    ours, rows, rates = timed("train", TRAINING, "--overwrite")[0], [], {}
-    rows.append(["`train`", f"{ours:.0f} s", ""])
-    for name in ("FlexZBoost", "GPz"):
-        rows.append([f"{name}, training", f"{peer(name, TRAINING, 'train'):.0f} s", ""])
-        rates[name] = len(blendz_gmm.load_catalogue(VALIDATION)) / peer(name, VALIDATION, "infer")
-    for source, count, line in (
-        (VALIDATION, 40_000, "reduce"),
-        (VALIDATION, 40_000, "reduce --blend-prior 0.15"),
-        (VALIDATION, 40_000, "reduce --blend-prior 0.15 --pz pz.hdf5"),
-        (VALIDATION, 150_000, "infer"),
-        (VALIDATION, 250_000, "infer --keep-samples 0"),
-        ("dc2-blends.fits", 20_000, "infer --blended"),
-        ("sim-blends.fits", 50_000, "infer --blended --keep-samples 0 --model paper.hdf5"),
-    ):
-        rates[f"`{line}`"] = rate(source, count, *line.split())
-    rows += [[name, f"{own:,.0f} per s", f"{own / rates['FlexZBoost']:.1f}"] for name, own in rates.items()]
-    print_table("One core", ["Work", "Speed", "Over FlexZBoost's"], rows)
+    seconds = {"`train`": timed("train", TRAINING, "--overwrite")[0]}
+    seconds |= {name: peer(name, TRAINING, "train") for name in PEERS}
+    print_table("Training", ["Code", "Seconds"], [[name, f"{own:.0f}"] for name, own in seconds.items()])
+    rates = defaultdict(list)
+    for _ in range(ROUNDS):  # in turns, since a shared machine's speed drifts
+        for name in PEERS:
+            rates[name].append(len(blendz_gmm.load_catalogue(VALIDATION)) / peer(name, VALIDATION, "infer"))
+        for source, count, line in (
+            (VALIDATION, 40_000, "reduce"),
+            (VALIDATION, 40_000, "reduce --blend-prior 0.15"),
+            (VALIDATION, 40_000, "reduce --blend-prior 0.15 --pz pz.hdf5"),
+            (VALIDATION, 150_000, "infer"),
+            (VALIDATION, 250_000, "infer --keep-samples 0"),
+            ("dc2-blends.fits", 20_000, "infer --blended"),
+            ("sim-blends.fits", 50_000, "infer --blended --keep-samples 0 --model paper.hdf5"),
+        ):
+            rates[f"`{line}`"].append(rate(source, count, *line.split()))
+    unit = np.median(rates[PEERS[0]])
+    rows = [
+        [
+            name,
+            f"{np.median(own):,.0f}",
+            f"{min(own):,.0f} to {max(own):,.0f}",
+            f"{np.median(own) / unit:.1f}",
+        ]
+        for name, own in rates.items()
+    ]
+    print_table("One core", ["Work", "Sources per second", "Range", "Over FlexZBoost's"], rows)
 
 
 def corners() -> None:

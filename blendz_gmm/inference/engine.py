@@ -33,7 +33,7 @@ from blendz_gmm.simd.lanes import LANES
 #: Fewer samples leave an evidence uncertain by over 14%; more than this off the grid shifts a 95% interval.
 _FEW_SAMPLES, _OFF_GRID = 50, 0.01
 #: Sources are done in blocks of about this many stored numbers, which bounds the working memory.
-_BLOCK_VALUES = 1_000_000
+_BLOCK_VALUES = 2_000_000
 
 
 class Inference:
@@ -183,8 +183,11 @@ class Inference:
                 elif self._as_single:
                     self._correct_odds(columns, self._as_single.run(photometry[rows], np.asarray(ids)[rows]))
                 marks[rows] |= columns.pop("flags")
+                where = (
+                    slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows
+                )  # it is quicker
                 for name, values in columns.items():
-                    out[name][rows] = values
+                    out[name][where] = values
         unfitted = np.flatnonzero(marks & NOT_FITTED)
         for values in out.values():
             if values.dtype.kind == "f":

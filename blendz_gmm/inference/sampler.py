@@ -60,7 +60,7 @@ def survivors(prior: Prior, width: int) -> int:
 def beam_capacity(prior: Prior, width: int) -> int:
     """The most tiles that one step of the search can list."""
     tree = prior.tree
-    first = math.comb(tree.n_groups + prior.parts - 2, prior.parts - 1) * len(tree.tile_reach)
+    first = math.comb(tree.n_groups + prior.parts - 2, prior.parts - 1) * int(tree.members[0])
     if not tree.depth:
         return first
     if width:

@@ -55,7 +55,8 @@ def build_tree(mixture: Mixture, bands: int, reference: int, levels: list[IntArr
     rows = as_rows(ln_weights, nodes.means[:, :bands], nodes.covariances[:, :bands, :bands])
     tiled = reach[_whole_tiles(np.arange(len(reach)))].reshape(-1, LANES, 2)
     low, high = tiled[:, :, 0], tiled[:, :, 1]
-    tile_reach = np.column_stack([low.min(axis=1), high.max(axis=1), 1 / (high - low).min(axis=1)])
+    tile_reach = np.full((3, len(tiled) + -len(tiled) % LANES), np.nan)
+    tile_reach[:, : len(tiled)] = low.min(axis=1), high.max(axis=1), 1 / (high - low).min(axis=1)
     return nodes, Tree(
         padded(rows), as_tiles(rows), len(reach), len(levels), np.cumsum(sizes), reach, tile_reach
     )

@@ -35,9 +35,12 @@ class TrainingRange:
         observed = photometry.observed
         # An unobserved band has an enormous error, which lifts the limits that involve it.
         flux, error = np.where(observed, photometry.flux, 0.0), np.where(observed, photometry.error, 1e100)
-        excess, variance = flux @ self.colour_limits.T, error**2 @ ((_SIGMAS + 1) * self.colour_limits.T) ** 2
-        faint = observed[:, reference] & (flux[:, reference] < self.faintest_flux)
-        return faint | (excess * abs(excess) > variance).any(axis=1)
+        excess = flux @ self.colour_limits.T
+        near = np.unique(np.flatnonzero(excess > 0) // max(excess.shape[1], 1))  # most are inside every limit
+        sigma = np.sqrt(error[near] ** 2 @ self.colour_limits.T**2)
+        outside = observed[:, reference] & (flux[:, reference] < self.faintest_flux)
+        outside[near] |= (excess[near] > (_SIGMAS + 1) * sigma).any(axis=1)
+        return outside
 
 
 def colour_limits(photometry: Photometry) -> FloatArray:

@@ -25,7 +25,7 @@ def test_every_component_is_under_one_group_that_has_its_weight_and_reach(parts,
     for group in range(tree.n_groups):
         own = nodes[np.array(leaves(prior, group, 0))]
         assert nodes.weights[group] == pytest.approx(own.weights.sum())
-        for low, high in (tree.reach[group], tree.tile_reach[group // 16, :2]):
+        for low, high in (tree.reach[group], tree.tile_reach[:2, group // 16]):
             assert (low < own.means[:, 0]).all() and (own.means[:, 0] < high).all()
         found += own.means[:, 0].tolist()
     assert sorted(found) == sorted(prior.mixture.means[:, 0])

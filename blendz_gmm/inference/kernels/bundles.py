@@ -41,8 +41,8 @@ class Tree(NamedTuple):
     depth: int
     #: The members of node g fill the tiles from `members[g]` to `members[g + 1]`.
     members: IntArray
-    #: (n_groups, 2) and (tiles of groups, 3): the range of reference fluxes that each can give.
-    #: A tile also has 1 over the length of its narrowest node's range.
+    #: (n_groups, 2) and (3, tiles of groups): the range of reference fluxes that each can give.
+    #: A tile also has 1 over the length of its narrowest node's range. NaN fills the last vector.
     reach: FloatArray
     tile_reach: FloatArray
 

@@ -61,7 +61,7 @@ class Scratch(NamedTuple):
 
     @classmethod
     def sized(cls, tree: Tree, bands: int, columns: int) -> Scratch:
-        count, zeros = len(tree.tile_reach), functools.partial(aligned_zeros, dtype=tree.rows.dtype)
+        count, zeros = len(tree.tiles), functools.partial(aligned_zeros, dtype=tree.rows.dtype)
         return cls(
             tiles=np.zeros(count, np.intp),
             scored=zeros(count, 2, LANES),
@@ -99,13 +99,16 @@ def _score_window(
     score: int, tree: Tree, source: FloatArray, low: float, high: float, scratch: Scratch
 ) -> int:
     """List and score the tiles in reach, and return their number."""
-    count, reach = 0, tree.tile_reach
-    margin = (high - low) / 2
-    for tile in range(len(reach)):
+    count, reach, margin = 0, tree.tile_reach, (high - low) / 2
+    for first in range(0, reach.shape[1], LANES):
         # Sigmas add in quadrature, so the window need not reach past a tile by all of its margin.
-        spare = max(margin - margin * margin * reach[tile, 2], 0.0) if margin < math.inf else 0.0
-        scratch.tiles[count] = tile
-        count += (reach[tile, 0] <= high - spare) & (reach[tile, 1] >= low + spare)
+        spare = maximum(margin - margin * margin * load(reach[2], first), 0.0)
+        lanes = lanes_less(load(reach[0], first), high - spare) & lanes_less(
+            low + spare, load(reach[1], first)
+        )
+        while lanes:
+            scratch.tiles[count] = first + first_lane(lanes)
+            count, lanes = count + 1, lanes & (lanes - 1)
     for entry in range(count):
         run(score, (tree.tiles[scratch.tiles[entry]], source, scratch.scored[entry], scratch.work))
     return count
@@ -245,7 +248,9 @@ def condition(
             cut = minimum(shrink / variance, 0.9)  # the cuts of several bounds can add up to over 1
             share = load(scratch.share, first)
             sigma, weight = sqrt(variance * (1 - cut)), share * inside
-            negative = 0.0 if grid.logarithmic else normal_cdf(-mean / sigma)
+            negative = 0.0
+            if not grid.logarithmic and lanes_less(mean, _FAR * sigma):
+                negative = normal_cdf(-mean / sigma)
             within += weight * (1 - negative)
             inside_error += share * (minimum(outside + negative, 1.0) - maximum(negative, worst))
             cuts += weight * cut

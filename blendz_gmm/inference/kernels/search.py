@@ -112,8 +112,8 @@ def _list_group_tuples(tree: Tree, n: int, low: float, high: float, beam: Beam) 
         for b in range(c + 1 if n > 2 else tree.n_groups if n > 1 else 1):
             least = (tree.reach[b, 0] if n > 1 else 0.0) + (tree.reach[c, 0] if n > 2 else 0.0)
             most = (tree.reach[b, 1] if n > 1 else 0.0) + (tree.reach[c, 1] if n > 2 else 0.0)
-            for tile in range(b // LANES + 1 if n > 1 else len(tree.tile_reach)):
-                if least + tree.tile_reach[tile, 0] <= high and most + tree.tile_reach[tile, 1] >= low:
+            for tile in range(b // LANES + 1 if n > 1 else tree.members[0]):
+                if least + tree.tile_reach[0, tile] <= high and most + tree.tile_reach[1, tile] >= low:
                     for position in range(n):
                         beam.nodes[count, position] = (tile * LANES, b, c)[position]
                     count += 1
