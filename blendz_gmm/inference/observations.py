@@ -6,8 +6,7 @@ import numpy as np
 
 from blendz_gmm.arrays import FloatArray, IntArray
 from blendz_gmm.inference.kernels.bundles import WINDOW, Observations
-from blendz_gmm.inference.tree import padded
-from blendz_gmm.mixture.packing import MOST_VARIANCE, as_rows, measurement_rows
+from blendz_gmm.mixture.packing import MOST_VARIANCE, as_rows, measurement_rows, pad_columns
 from blendz_gmm.photometry import Photometry
 
 #: Single precision serves a source whose errors are all above this part of its largest flux, in the prior's
@@ -45,12 +44,12 @@ def _noise_rows(
         noise = np.minimum(photometry.noise() / np.outer(scale, scale), MOST_VARIANCE)
         (rows, constant), factors = measurement_rows(flux, noise), _noise_factors(noise)
         rows = np.hstack([rows, as_rows(constant, flux, factors)[:, 1 + bands :]])
-        return padded(rows), constant, np.einsum("sii->si", factors)
+        return pad_columns(rows), constant, np.einsum("sii->si", factors)
     # Independent bands are measurements of one value each, and no matrix need be made.
     variance = np.minimum(np.where(photometry.observed, photometry.error / scale, 0.0) ** 2, MOST_VARIANCE)
     each, constants = measurement_rows(flux.reshape(-1, 1), variance.reshape(-1, 1, 1))
     triangle, diagonal = bands * (bands + 1) // 2, 1 + bands + np.cumsum(1 + np.arange(bands)) - 1
-    rows, sigma = padded(np.zeros((size, 1 + bands + 2 * triangle))), np.sqrt(variance)
+    rows, sigma = pad_columns(np.zeros((size, 1 + bands + 2 * triangle))), np.sqrt(variance)
     rows[:, 1 : 1 + bands], rows[:, diagonal] = each[:, 1:].T.reshape(2, size, bands)
     rows[:, triangle + diagonal] = sigma
     return rows, constants.reshape(size, bands).sum(axis=1), sigma

@@ -10,9 +10,9 @@ from blendz_gmm.arrays import FloatArray, IntArray
 from blendz_gmm.inference.grouping import group_levels
 from blendz_gmm.inference.kernels.bundles import Observations
 from blendz_gmm.inference.observations import observe
-from blendz_gmm.inference.tree import build_tree, padded
+from blendz_gmm.inference.tree import build_tree
 from blendz_gmm.mixture.model import Model, noticed
-from blendz_gmm.mixture.packing import as_rows
+from blendz_gmm.mixture.packing import as_rows, pad_columns
 from blendz_gmm.photometry import Photometry
 
 #: By number of constituents: the largest mixture whose tuples cost no more than a search by groups.
@@ -63,9 +63,11 @@ class Prior:
     def _arrange(self, levels: list[IntArray]) -> None:
         self.nodes, self.tree = build_tree(self.mixture, self.bands, self.reference, levels)
         means, covariances = self.nodes.means, self.nodes.covariances
-        self.factors = padded(as_rows(self.nodes.weights, means, np.linalg.cholesky(covariances))[:, 1:], 8)
+        self.factors = pad_columns(
+            as_rows(self.nodes.weights, means, np.linalg.cholesky(covariances))[:, 1:], 8
+        )
         redshift = [means[:, -1], covariances[:, -1, -1], covariances[:, -1, : self.bands]]
-        self.components = padded(
+        self.components = pad_columns(
             np.column_stack([self.tree.rows[:, : self.tree.tiles.shape[1]], *redshift]), 8
         )
 

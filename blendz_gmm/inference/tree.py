@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from blendz_gmm.arrays import FloatArray, IntArray
+from blendz_gmm.arrays import IntArray
 from blendz_gmm.inference.kernels.bundles import WINDOW, Tree
 from blendz_gmm.mixture.gaussians import Mixture, concatenate
-from blendz_gmm.mixture.packing import as_rows, as_tiles
+from blendz_gmm.mixture.packing import as_rows, as_tiles, pad_columns
 from blendz_gmm.simd.elementary import LN_ZERO
 from blendz_gmm.simd.lanes import LANES
 
@@ -58,7 +58,7 @@ def build_tree(mixture: Mixture, bands: int, reference: int, levels: list[IntArr
     tile_reach = np.full((3, len(tiled) + -len(tiled) % LANES), np.nan)
     tile_reach[:, : len(tiled)] = low.min(axis=1), high.max(axis=1), 1 / (high - low).min(axis=1)
     return nodes, Tree(
-        padded(rows), as_tiles(rows), len(reach), len(levels), np.cumsum(sizes), reach, tile_reach
+        pad_columns(rows), as_tiles(rows), len(reach), len(levels), np.cumsum(sizes), reach, tile_reach
     )
 
 
@@ -66,11 +66,6 @@ def summaries(mixture: Mixture, labels: IntArray) -> Mixture:
     """A Gaussian for each group, with the weight of its members."""
     merged = Mixture(mixture.weights**_EVENING, mixture.means, mixture.covariances).merged(labels)
     return Mixture(np.bincount(labels, mixture.weights).astype(float), merged.means, merged.covariances)
-
-
-def padded(rows: FloatArray, multiple: int = LANES) -> FloatArray:
-    """`rows` with zeros added, up to a whole `multiple` of columns."""
-    return np.concatenate([rows, np.zeros((len(rows), -rows.shape[1] % multiple))], axis=1)
 
 
 def _whole_tiles(indices: IntArray) -> IntArray:

@@ -66,6 +66,11 @@ def padded(rows: FloatArray, scalar: float) -> FloatArray:
     return np.concatenate([rows, filler])
 
 
+def pad_columns(rows: FloatArray, multiple: int = LANES) -> FloatArray:
+    """`rows` with zeros added, up to a whole `multiple` of columns."""
+    return np.concatenate([rows, np.zeros((len(rows), -rows.shape[1] % multiple))], axis=1)
+
+
 def as_tiles(rows: FloatArray) -> FloatArray:
     """Each 16 rows transposed, shape (tiles, columns, LANES), so that a column is one vector."""
     return aligned(rows.reshape(-1, LANES, rows.shape[1]).transpose(0, 2, 1))

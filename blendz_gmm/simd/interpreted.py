@@ -1,4 +1,4 @@
-"""What the primitives do when nothing is compiled: NumPy, with every index checked."""
+"""What the primitives do when nothing is compiled: NumPy in double precision, with every index checked."""
 
 from __future__ import annotations
 

@@ -64,7 +64,7 @@ def test_single_precision_is_used_only_where_the_errors_hide_it(monkeypatch):
     assert Prior(model, 1).observe(photometry).coarse.tolist() == [True] * 20 + [False] * 20
 
     def evidences(coarse):
-        monkeypatch.setattr("blendz_gmm.inference.prior._COARSE", coarse)
+        monkeypatch.setattr("blendz_gmm.inference.observations._COARSE", coarse)
         return infer(model, photometry)["ancil/ln_evidence"]
 
     chosen = infer(model, photometry)["ancil/ln_evidence"]

@@ -60,6 +60,13 @@ def test_wide_gaussians_are_unbiased_up_to_the_bound(narrow, widening):
     np.testing.assert_allclose(pdfs[0, 0, 0] / shape[2], stats.norm(0.1, 0.15).pdf(POINTS[:201]), atol=0.04)
 
 
+def test_a_gaussian_wider_than_the_grid_is_still_cut_at_zero():
+    redshift = np.random.default_rng(0).normal(0.02, 0.06, (1, 1, 16_000))
+    draws, grid = as_draws(redshift[0] > 0, redshift, (0.02, 0.06)), GRID._replace(size=11)
+    pdfs = tally(draws, np.zeros(1), 1, grid, np.ones(1, np.uint64)).pdfs
+    np.testing.assert_allclose(pdfs[0, 0, 0, :11] / 160, stats.norm(0.02, 0.06).pdf(POINTS[:11]), rtol=0.03)
+
+
 def companions(sigma):
     """200 sources of 1,008 draws, whose fluxes nearly fix their redshifts."""
     mean = np.random.default_rng(0).normal(1, sigma, (200, 1, 1008))

@@ -100,10 +100,12 @@ def test_a_cut_in_brightness_is_not_taken_for_blends(here):
 
 def test_blends_in_the_training_set(survey):
     train = f"train mixed.fits --redshift-column brightest_redshift_i {SMALL} --overwrite"
-    printed = run(f"{train} --blend-fraction 0.2")
-    assert "20% were allowed for" in printed
-    assert gmmz.load_model("model.hdf5").record["blend_fraction_found"] == pytest.approx(0.2, abs=0.06)
-    assert abs(misfit(survey)) < 0.04
+    misfits = []
+    for seed in range(3):  # the fitted fraction scatters by over a point between seeds
+        assert "20% were allowed for" in run(f"{train} --blend-fraction 0.2 --seed {seed}")
+        assert gmmz.load_model("model.hdf5").record["blend_fraction_found"] == pytest.approx(0.2, abs=0.06)
+        misfits.append(misfit(survey))
+    assert abs(np.mean(misfits)) < 0.04
     run(train)
     assert misfit(survey) < -0.06
     assert "--redshift-column" in run("train mixed.fits --blend-fraction 0.2 --overwrite", status=1)

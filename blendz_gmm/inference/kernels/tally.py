@@ -19,7 +19,7 @@ from blendz_gmm.inference.kernels.grid import grid_width, local_step, position
 from blendz_gmm.inference.kernels.streams import normal_table, normals, uniform
 from blendz_gmm.mixture.packing import aligned_zeros
 from blendz_gmm.simd.compilation import block, lean_kernel
-from blendz_gmm.simd.elementary import log, maximum, minimum, sqrt
+from blendz_gmm.simd.elementary import log, maximum, minimum, normal_cdf, sqrt
 from blendz_gmm.simd.lanes import LANES, Lanes, first_lane, get, if_less, lanes_less, load, put, store, total
 
 #: A Gaussian is followed for at least this many sigma on either side, which loses 3e-4 of it.
@@ -104,8 +104,11 @@ def _deposit(
     """A Gaussian adds to p(z1) below the other's redshift and to p(z2) above it, so sorting is exact."""
     width, stride = grid_width(grid, centre, sigma), pdfs.shape[2]
     centre = centre if grid.logarithmic else maximum(centre, -_REACH * width)
+    height = weight / width * (grid.step / _AREA)
+    if not grid.logarithmic and lanes_less(centre, _REACH * width):
+        height /= normal_cdf(centre / width)  # it is cut at z = 0, and the draw lies in what is left
     put(work, _WEIGHT, weight)
-    put(work, _HEIGHT, weight / width * (grid.step / _AREA))
+    put(work, _HEIGHT, height)
     put(work, _CENTRE, centre)
     put(work, _PER_WIDTH, 67**-0.5 / width)
     put(work, _FIRST, position(grid, centre - _REACH * width, 0.5))
@@ -114,16 +117,16 @@ def _deposit(
     while lanes:
         lane, lanes = first_lane(lanes), lanes & (lanes - 1)
         first, last = int(work[_FIRST, lane]), int(work[_LAST, lane])
-        height, middle, per_width = work[_HEIGHT, lane], work[_CENTRE, lane], work[_PER_WIDTH, lane]
-        if first == 0 and last < grid.size:  # it is cut at z = 0, and the draw lies in what is left
+        peak, middle, per_width = work[_HEIGHT, lane], work[_CENTRE, lane], work[_PER_WIDTH, lane]
+        if first == 0 and last < grid.size:  # near z = 0 the points can be too few for that area
             area = _bell(grid, 0, middle, per_width) * if_less(
                 load(grid.coordinate, 0), grid.coordinate[1], 0.5, 1.0
             )
             for point in range(LANES, last, LANES):
                 area += _bell(grid, point, middle, per_width)
-            height = work[_WEIGHT, lane] / max(total(area), 1e-20)
+            peak = work[_WEIGHT, lane] / max(total(area), 1e-20)
         for point in range(first & -LANES, last, LANES):  # by cache lines
-            density, coordinate = height * _bell(grid, point, middle, per_width), load(grid.coordinate, point)
+            density, coordinate = peak * _bell(grid, point, middle, per_width), load(grid.coordinate, point)
             where = int(work[_FAINTER, lane]) * n * stride + point
             for place in range(n - 1):
                 below = if_less(coordinate, work[_LOWER + place, lane], density, 0.0)
