@@ -32,7 +32,7 @@ from blendz_gmm.simd.lanes import LANES
 
 #: Fewer samples leave an evidence uncertain by over 14%; more than this off the grid shifts a 95% interval.
 _FEW_SAMPLES, _OFF_GRID = 50, 0.01
-#: Sources are done in blocks of about this many stored numbers, which bounds the working memory.
+#: Sources are done in blocks of about this many numbers, which bounds the working memory.
 _BLOCK_VALUES = 2_000_000
 
 
@@ -174,7 +174,8 @@ class Inference:
         solver = Solver(self._prior, self._grid, self._close_pairs, self._members, self.settings)
         states = start_streams(np.asarray(ids), self.settings.seed)
         usable = np.flatnonzero(marks & NOT_FITTED == 0)
-        size = max(1, _BLOCK_VALUES // sum(int(np.prod(shape)) for shape, _ in layout.values()))
+        noise = 4 * len(self.bands) ** 2  # a source's covariance and its factor, in a few copies
+        size = max(1, _BLOCK_VALUES // (noise + sum(int(np.prod(shape)) for shape, _ in layout.values())))
         with np.errstate(all="ignore"):  # sources that overflow end as NaN, and are flagged
             for rows in (usable[start : start + size] for start in range(0, len(usable), size)):
                 columns = self._columns(self._with_errors(photometry[rows]), solver, states[rows])
