@@ -94,6 +94,7 @@ def _binned(weights: FloatArray, mean: FloatArray, sigma: FloatArray, edges: Flo
 def _share_inside(draws: PriorDraws, band: int, edges: FloatArray) -> FloatArray:
     """In each bin of ln flux, the share of the mixture that is inside the bounds."""
     ln_flux = np.log(np.maximum(draws.values[:, band], _TINY))
+    # This is scipy.ndimage's Gaussian filter, whose import would add a twentieth to a short run.
     reach = round(4 * _SMOOTHING / _STEP)
     kernel = softmax(-0.5 * (np.arange(-reach, reach + 1) * _STEP / _SMOOTHING) ** 2)
     inside, drawn = (

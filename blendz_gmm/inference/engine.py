@@ -184,9 +184,8 @@ class Inference:
                 elif self._as_single:
                     self._correct_odds(columns, self._as_single.run(photometry[rows], np.asarray(ids)[rows]))
                 marks[rows] |= columns.pop("flags")
-                where = (
-                    slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows
-                )  # it is quicker
+                unbroken = rows[-1] - rows[0] < len(rows)
+                where = slice(rows[0], rows[-1] + 1) if unbroken else rows  # a slice is quicker
                 for name, values in columns.items():
                     out[name][where] = values
         unfitted = np.flatnonzero(marks & NOT_FITTED)

@@ -95,10 +95,8 @@ class Members:
     @staticmethod
     def tally(draws: Draws, widening: FloatArray, reference: int, grid: Grid, states: Array) -> Tally:
         """As `kernels.tally.tally`, but with a place for each member, whatever its redshift."""
-        brighter, whole = (
-            draws.flux[:, :, reference].argmax(axis=1),
-            tally(draws, widening, reference, grid, states),
-        )
+        brighter = draws.flux[:, :, reference].argmax(axis=1)
+        whole = tally(draws, widening, reference, grid, states)  # for its sums; the rest is by redshift
         for role, member in np.ndindex(2, 2):
             own = (np.ascontiguousarray(values[:, [member]]) for values in draws[1:])
             alone = Draws(draws.weight * ((brighter != member) == role), *own)

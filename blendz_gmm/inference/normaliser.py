@@ -31,10 +31,8 @@ def prior_draws(prior: Prior) -> PriorDraws:
     mixture, rng = prior.mixture, np.random.default_rng(0)
     (components,) = systematic_picks(mixture.weights[None], np.array([0.5]), _DRAWS)
     factors, counts = np.linalg.cholesky(mixture.covariances), np.bincount(components, minlength=len(mixture))
-    values, normals = (
-        np.repeat(mixture.means.T, counts, axis=1),
-        rng.standard_normal((mixture.dimensions, _DRAWS)),
-    )
+    values = np.repeat(mixture.means.T, counts, axis=1)
+    normals = rng.standard_normal((mixture.dimensions, _DRAWS))
     for row, column in zip(*np.tril_indices(mixture.dimensions), strict=True):
         values[row] += np.repeat(factors[:, row, column], counts) * normals[column]
     return PriorDraws(
@@ -58,10 +56,8 @@ def normaliser(
         if close_pairs:
             centre, width = redshift_given_flux(prior.mixture, components, values)
         kept, with_close = [], []
-        orders, reference = (
-            [rng.permutation(len(values)) for _ in range(prior.parts)],
-            values[:, prior.reference].copy(),
-        )
+        orders = [rng.permutation(len(values)) for _ in range(prior.parts)]
+        reference = values[:, prior.reference].copy()
         for pairing in range(_PAIRINGS if prior.parts > 1 else 1):
             tuples = np.array([np.roll(order, part * pairing) for part, order in enumerate(orders)])
             light = reference[None, tuples]

@@ -101,11 +101,11 @@ class Solver:
             self._truncate(subset(sources, rows), states[rows], rows, result)
         return result
 
-    def _use(self, bits: int) -> None:
+    def _sampler(self, bits: int) -> Sampler:
         if bits not in self._samplers:
             most_draws = max(self._draws * _ROUNDS[-1][0], _CANDIDATES)
             self._samplers[bits] = Sampler(self._prior, self._width, most_draws, bits)
-        self._sampler = self._samplers[bits]
+        return self._samplers[bits]
 
     def _solve(
         self, sources: Observations, states: Array, pending: IntArray, bits: int, result: Posteriors
@@ -113,26 +113,27 @@ class Solver:
         """Take the `pending` rows by the first three routes, and return those that need the fourth."""
         if not len(pending):
             return pending
-        self._use(bits)
+        sampler = self._sampler(bits)
         if self._prior.redshifts == 1:
-            pending = pending[~self._condition(subset(sources, pending), states[pending], pending, result)]
+            done = self._condition(sampler, subset(sources, pending), states[pending], pending, result)
+            pending = pending[~done]
         # Where fluxes add up to zero, one of them is all but sure to be drawn negative.
         acceptance = np.where(sources.zeroed & (self._prior.parts > 1), 0.0, 1.0)
         for multiple, least in _ROUNDS:
             hopeful = pending[acceptance[pending] >= 0.5 * _ROUNDS[-1][1]]
             acceptance[hopeful] = self._reject(
-                sources, states, hopeful, multiple * self._draws, least, result
+                sampler, sources, states, hopeful, multiple * self._draws, least, result
             )
             pending = pending[acceptance[pending] < least]
         return pending
 
     def _condition(
-        self, sources: Observations, states: Array, rows: IntArray, result: Posteriors
+        self, sampler: Sampler, sources: Observations, states: Array, rows: IntArray, result: Posteriors
     ) -> BoolArray:
         """Fill in those of the `rows` that need no draws, and say which they are. The sources are theirs."""
         wanted = whole_vectors(math.ceil(self._kept * (3 if self._shapes else 1.1)))
         room = min(8 * wanted, _ROUNDS[-1][0] * self._draws)
-        pdfs, totals, nodes = self._sampler.condition(sources, states, self._grid, wanted, room)
+        pdfs, totals, nodes = sampler.condition(sources, states, self._grid, wanted, room)
         inside, pdfs = totals[:, analytic.INSIDE], pdfs[:, : self._grid.size]
         done = (
             (inside > _LEAST_INSIDE)
@@ -153,12 +154,13 @@ class Solver:
         for count in np.unique(counts[counts > 0]):
             for batch in self._batches(np.flatnonzero(counts == count), count):
                 streams = states[batch]
-                draws = self._sampler.draw(subset(sources, batch), streams, nodes[batch, :count, None])
+                draws = sampler.draw(subset(sources, batch), streams, nodes[batch, :count, None])
                 self._keep(self._with_shapes(draws, rows[batch])[1], streams, rows[batch], result)
         return done
 
     def _reject(
         self,
+        sampler: Sampler,
         sources: Observations,
         states: Array,
         pending: IntArray,
@@ -170,8 +172,8 @@ class Solver:
         acceptances = [np.zeros(0)]
         for rows in self._batches(pending, count):
             batch, streams = subset(sources, rows), states[rows]
-            found = self._sampler.search(batch, streams, count)
-            draws = self._sampler.draw(batch, streams, found.tuples)
+            found = sampler.search(batch, streams, count)
+            draws = sampler.draw(batch, streams, found.tuples)
             states[rows] = streams
             acceptances.append(np.where(np.isfinite(found.ln_sum), draws.weight.mean(axis=1), np.nan))
             draws.weight[~(acceptances[-1] >= least)] = 0
@@ -180,10 +182,10 @@ class Solver:
         return np.concatenate(acceptances)
 
     def _truncate(self, sources: Observations, states: Array, rows: IntArray, result: Posteriors) -> None:
-        self._use(64)
-        found = self._sampler.search(sources, states, _CANDIDATES, distinct=True)
+        sampler = self._sampler(64)
+        found = sampler.search(sources, states, _CANDIDATES, distinct=True)
         draws, ln_factor = draw_truncated(
-            self._sampler, sources, states, found.tuples, found.ln_weights, self._draws
+            sampler, sources, states, found.tuples, found.ln_weights, self._draws
         )
         self._record(draws, np.where(np.isfinite(found.ln_sum), ln_factor, np.nan), states, rows, result)
         # Being pushed inside the bounds costs likelihood, which counts against the fit.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 
 import numpy as np
 
@@ -29,7 +30,6 @@ class Prior:
         has_fluxes: Whether constituents have their own fluxes; not if the model was trained on blends.
         nodes: A Gaussian for each node of `tree`. Padding has weight 0.
         factors: Each node's mean and Cholesky factor, as one row.
-        components: Each node's row of `tree`, then the last redshift's mean, variance and Cov(z, F).
     """
 
     def __init__(self, model: Model, parts: int, scale: FloatArray | None = None) -> None:
@@ -66,10 +66,13 @@ class Prior:
         self.factors = pad_columns(
             as_rows(self.nodes.weights, means, np.linalg.cholesky(covariances))[:, 1:], 8
         )
+
+    @functools.cached_property
+    def components(self) -> FloatArray:
+        """For single galaxies: each node's row of `tree`, then z's mean and variance, and Cov(z, F)."""
+        means, covariances = self.nodes.means, self.nodes.covariances
         redshift = [means[:, -1], covariances[:, -1, -1], covariances[:, -1, : self.bands]]
-        self.components = pad_columns(
-            np.column_stack([self.tree.rows[:, : self.tree.tiles.shape[1]], *redshift]), 8
-        )
+        return pad_columns(np.column_stack([self.tree.rows[:, : self.tree.tiles.shape[1]], *redshift]), 8)
 
     def observe(self, photometry: Photometry) -> Observations:
         """`photometry` in the prior's units and the kernels' layout. Densities keep its own unit."""

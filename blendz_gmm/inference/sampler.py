@@ -132,11 +132,8 @@ class Sampler:
 
     def draw(self, sources: Observations, states: Array, tuples: IntArray) -> Draws:
         """A draw from each tuple. The next call overwrites the result."""
-        prior, draws, scratch = (
-            self.prior,
-            self._empty_draws(tuples),
-            Scratch.sized(*self._sizes, self._dtype),
-        )
+        prior, draws = self.prior, self._empty_draws(tuples)
+        scratch = Scratch.sized(*self._sizes, self._dtype)
         move, rows = routine_address(move_draws, *self._sizes, bits=self._bits), self._rounded(sources).rows
         draw(move, self._factors, tuples, rows, states, normal_table(), prior.logarithmic, scratch, draws)
         return draws

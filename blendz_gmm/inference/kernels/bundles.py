@@ -65,7 +65,7 @@ class Draws(NamedTuple):
 
 
 class Grid(NamedTuple):
-    """The redshifts 0, step, 2 step, ... Arrays on it are padded, so that a vector may start anywhere."""
+    """The redshifts 0, step, 2 step, ... Arrays on it are padded to whole vectors."""
 
     step: float
     size: int

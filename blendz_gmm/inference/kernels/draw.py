@@ -52,7 +52,7 @@ def row_length(dimensions: int) -> int:
 
 
 @block
-def _coordinate(factors: Reals, normal: Reals, dimensions: int, part: int, row: int, terms: int) -> Lanes:
+def coordinate_of(factors: Reals, normal: Reals, dimensions: int, part: int, row: int, terms: int) -> Lanes:
     """Row `row` of one constituent's mean + L normal, from its first `terms` terms."""
     first = part * row_length(dimensions)
     value = get(factors, first + row)
@@ -80,7 +80,7 @@ def _factorise_sum(
     for i in range(bands):
         excess, residual = source[1 + i], source[1 + i]
         for part in range(parts):
-            excess += _coordinate(factors, normal, dimensions, part, i, i + 1)
+            excess += coordinate_of(factors, normal, dimensions, part, i, i + 1)
             residual += get(factors, part * row_length(dimensions) + i)
         for j in range(i + 1):
             excess += source[noise_factor + packed(i, j)] * get(normal, parts * dimensions + j)
@@ -130,10 +130,8 @@ def _wide_gaussians(
             put(work, matrix + a * n + k, value)
             put(work, matrix + k * n + a, value)
     for a in range(n):
-        variance, mean = (
-            -1.0 / get(work, matrix + a * n + a),
-            get(values, a // own * dimensions + bands + a % own),
-        )
+        variance = -1.0 / get(work, matrix + a * n + a)
+        mean = get(values, a // own * dimensions + bands + a % own)
         for b in range(n):
             mean += variance * get(work, matrix + a * n + b) * get(work, matrix + n * n + b)
         put(values, parts * dimensions + 4 * a + 2, mean)
@@ -167,7 +165,7 @@ def move_draws(
                 value -= get(factors, first + packed(i, k)) * get(work, bands * bands + i)
             put(normal, part * dimensions + k, value)
         for row in range(dimensions):
-            mean = _coordinate(factors, normal, dimensions, part, row, row)
+            mean = coordinate_of(factors, normal, dimensions, part, row, row)
             sigma = get(factors, first + packed(row, row))
             put(values, part * dimensions + row, mean + sigma * get(normal, part * dimensions + row))
             if bands <= row < dimensions - 1:  # of two redshifts, condition the first on the second

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from blendz_gmm.arrays import Array, FloatArray, IntArray
 from blendz_gmm.inference.kernels import draw
 from blendz_gmm.inference.kernels.bundles import Draws
-from blendz_gmm.inference.kernels.draw import covariance_of, fetch, row_length
+from blendz_gmm.inference.kernels.draw import coordinate_of, covariance_of, fetch, row_length
 from blendz_gmm.inference.kernels.streams import normals, uniform
 from blendz_gmm.mixture.kernels import factorise, packed, work_array
 from blendz_gmm.mixture.packing import aligned_zeros
@@ -43,10 +43,8 @@ class Scratch(NamedTuple):
 
     @classmethod
     def sized(cls, bands: int, parts: int, dimensions: int) -> Scratch:
-        drawn, (error, ceiling) = (
-            draw.Scratch.sized(bands, parts, dimensions, float),
-            aligned_zeros(2, bands, LANES),
-        )
+        drawn = draw.Scratch.sized(bands, parts, dimensions, float)
+        error, ceiling = aligned_zeros(2, bands, LANES)
         return cls(drawn, work_array(bands + parts * dimensions), error, ceiling, aligned_zeros(LANES))
 
 
@@ -110,15 +108,12 @@ def _factorise_jointly(
 @block
 def _redshift_given_fluxes(bands: int, part: int, drawn: draw.Scratch) -> tuple[Lanes, Lanes]:
     """The mean and sigma of the last coordinate of a constituent that has one redshift."""
-    first, mean, sigma = part * row_length(bands + 1), 0.0, 0.0
-    for row in range(bands + 1):
-        mean, sigma = (
-            get(drawn.factors, first + row),
-            get(drawn.factors, first + bands + 1 + packed(row, row)),
-        )
-        for k in range(row):
-            mean += get(drawn.factors, first + bands + 1 + packed(row, k)) * get(drawn.normals, k)
-        put(drawn.normals, row, (get(drawn.values, part * (bands + 1) + row) - mean) / sigma)
+    dimensions, mean, sigma = bands + 1, 0.0, 0.0
+    for row in range(dimensions):
+        mean = coordinate_of(drawn.factors, drawn.normals, dimensions, part, row, row)
+        sigma = get(drawn.factors, part * row_length(dimensions) + dimensions + packed(row, row))
+        slot = part * dimensions + row
+        put(drawn.normals, slot, (get(drawn.values, slot) - mean) / sigma)
     return mean, sigma
 
 

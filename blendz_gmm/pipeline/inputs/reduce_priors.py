@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import functools
 import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -20,7 +18,7 @@ from blendz_gmm.inference.reducer import BothHypotheses
 from blendz_gmm.pipeline.inputs.labels import Labelled, stored_calibration
 from blendz_gmm.pipeline.inputs.select_inputs import calibration_conditions, check_prior_column
 from blendz_gmm.results.provenance import Provenance
-from blendz_gmm.training.threads import Threads
+from blendz_gmm.training.threads import SERIAL, Threads
 
 #: The first many sources fit a fraction to about half a point. A given prior needs only their brightnesses,
 #: and the second many also show if it is far out.
@@ -73,34 +71,20 @@ class Priors:
         """The stored calibration, or that on the opened `labels`, and what the header says of it."""
         if not (self.calibration or labels):
             return None, {}
-        engines.compile()
-
-        def evidences(sources: Sources, rows: IntArray) -> Evidences:
-            return engines.evidences(
-                engines.results(sources.photometry[rows], sources.ids[rows], sources.flags[rows])
-            )
-
         first = catalogue.read(0, 1)
-        conditions = calibration_conditions(
-            provenance, provenance, evidences(first, np.arange(0)), engines.any_depth
-        )
+        none = _evidences(engines, first, np.arange(0), SERIAL)
+        conditions = calibration_conditions(provenance, provenance, none, engines.any_depth)
         if self.calibration:
             return stored_calibration(self.calibration, conditions, catalogue.name)
         assert labels
-        labelled = Labelled(labels, catalogue.name, catalogue.n_rows, first.ids)
-
-        def found(threads: Threads) -> Iterator[tuple[IntArray, Evidences]]:
+        labelled, found = Labelled(labels, catalogue.name, catalogue.n_rows, first.ids), []
+        engines.compile()
+        with Threads(workers) as threads:
             for run in row_ranges(catalogue.n_rows):
                 sources = catalogue.read(*run)
                 rows, places = labelled.find(sources.ids)
-                blocks = [rows[start:stop] for start, stop in row_ranges(len(rows), _BLOCK_ROWS)]
-                yield (
-                    places,
-                    Evidences.join(list(threads.fits(functools.partial(evidences, sources), blocks))),
-                )
-
-        with Threads(workers) as threads:
-            return labelled.calibration(found(threads), conditions)
+                found.append((places, _evidences(engines, sources, rows, threads)))
+        return labelled.calibration(found, conditions)
 
     def rule(
         self, engines: BothHypotheses, catalogue: Catalogue, calibration: Calibration | None, workers: int
@@ -119,15 +103,22 @@ class Priors:
                 "the training set's depth. Give another --selection-band to allow for any depth."
             )
             warnings.warn(message, GmmzWarning, stacklevel=3)
-
-        def evidences(run: tuple[int, int]) -> Evidences:
-            rows = slice(*run)
-            return engines.evidences(
-                engines.results(photometry[rows], sources.ids[rows], sources.flags[rows], rough=True)
-            )
-
         engines.compile()
         with Threads(workers) as threads:
-            sample = Evidences.join(list(threads.fits(evidences, row_ranges(len(photometry), _BLOCK_ROWS))))
+            sample = _evidences(engines, sources, np.arange(len(photometry)), threads, rough=True)
         rule = BlendRule(sample, sources.extra[self.column] if self.column else prior, self.threshold)
         return rule, rule.fraction.record if sample.usable.any() else {}
+
+
+def _evidences(
+    engines: BothHypotheses, sources: Sources, rows: IntArray, threads: Threads, *, rough: bool = False
+) -> Evidences:
+    """Of some `rows` of `sources`, a block to each thread."""
+
+    def of_block(run: tuple[int, int]) -> Evidences:
+        own = rows[slice(*run)]
+        return engines.evidences(
+            engines.results(sources.photometry[own], sources.ids[own], sources.flags[own], rough=rough)
+        )
+
+    return Evidences.join(list(threads.fits(of_block, row_ranges(len(rows), _BLOCK_ROWS))))
