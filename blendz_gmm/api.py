@@ -37,7 +37,7 @@ from blendz_gmm.pipeline.inputs.training_inputs import TrainingInputs
 from blendz_gmm.pipeline.nz import run_nz
 from blendz_gmm.pipeline.reduce import run_reduce
 from blendz_gmm.pipeline.select import run_select
-from blendz_gmm.pipeline.train import run_train, trained
+from blendz_gmm.pipeline.train import run_train
 from blendz_gmm.results.model_file import read_model
 from blendz_gmm.results.posterior_file import PosteriorFile
 from blendz_gmm.results.provenance import identify
@@ -138,6 +138,7 @@ def train(
     overwrite: bool = False,
     weight_column: str | None = None,
     target: Any = None,
+    suspects: PathLike | None = None,
     workers: int | None = None,
     **options: Any,
 ) -> Model:
@@ -150,9 +151,8 @@ def train(
     reading, settings = _split(options, TrainingSettings)
     _check_workers(workers)
     inputs = TrainingInputs.open(catalogue, reading, weight_column, target)
-    if output is None:
-        return trained(inputs, settings, workers)
-    return run_train(inputs, Path(output), settings, workers=workers, overwrite=overwrite)
+    model, listed = (None if path is None else Path(path) for path in (output, suspects))
+    return run_train(inputs, model, settings, suspects=listed, workers=workers, overwrite=overwrite)
 
 
 @with_options_of(

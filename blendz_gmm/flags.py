@@ -32,6 +32,6 @@ MEANINGS = {
     Flag.OFF_GRID: "over 1% of p(z) lies beyond the redshift grid",
     Flag.FAILED: "no posterior could be computed",
     Flag.BAD_PRIOR: "the source's own blend prior is not a probability",
-    Flag.OUTSIDE_TRAINING: "fainter than the training set, or in colours that it lacks",
+    Flag.OUTSIDE_TRAINING: "of a brightness, colour or redshift that the training set lacks",
     Flag.TOO_SMALL: "too small for a galaxy of its brightness: probably a star, and no blend",
 }

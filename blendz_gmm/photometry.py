@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -89,3 +90,13 @@ class Photometry:
         if covariance is not None:
             covariance = covariance + extra[:, :, None] ** 2 * np.eye(len(self.bands))
         return replace(self, error=np.hypot(self.error, extra), covariance=covariance)
+
+
+def join_photometry(pieces: Sequence[Photometry]) -> Photometry:
+    """The sources of several pieces, which have the same bands and columns."""
+
+    def joined(name: str) -> Any:
+        arrays = [getattr(piece, name) for piece in pieces]
+        return None if arrays[0] is None else np.concatenate(arrays)
+
+    return Photometry(pieces[0].bands, *map(joined, ("flux", "error", "covariance", "shapes")))

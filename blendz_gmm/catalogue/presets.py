@@ -33,6 +33,7 @@ class Preset:
         dereddened: A regular expression for columns that the survey has corrected for dust already.
         recognise: A regular expression for flux or magnitude columns that only this survey has. They get
             `calibration` and `flags` even without `--preset`, if the file has one of any `recognise_with`.
+        filters: The bands' curves, as `train --filters` takes them.
     """
 
     name: str
@@ -47,6 +48,7 @@ class Preset:
     flags: list[list[str]] = field(default_factory=list)
     dereddened: str = ""
     recognise: str = ""
+    filters: str = ""
     recognise_with: list[str] = field(default_factory=list)
 
 

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from blendz_gmm.arrays import Array
+from blendz_gmm.arrays import Array, row_ranges
 from blendz_gmm.catalogue.discovery.columns import listing
 from blendz_gmm.catalogue.discovery.plan import Request
 from blendz_gmm.catalogue.files import content_bytes, digest, expand
@@ -23,6 +23,7 @@ from blendz_gmm.catalogue.opening import PlannedTable, Unread, choose_table, pla
 from blendz_gmm.catalogue.options import CatalogueOptions
 from blendz_gmm.catalogue.sources import Sources, join_sources, make_sources
 from blendz_gmm.errors import GmmzWarning
+from blendz_gmm.photometry import Photometry, join_photometry
 from blendz_gmm.tables.memory import MemoryTable
 
 __all__ = ["Catalogue", "Sources", "open_catalogue"]
@@ -38,6 +39,8 @@ _MARKER_OPTIONS = (
     "unknown_redshift",
 )
 _SAMPLE_RUNS = 8
+#: A fair sample is drawn from this many runs of this many rows, or from every row if those are fewer.
+_FAIR_RUNS, _FAIR_RUN_ROWS = 400, 5000
 
 
 class Catalogue:
@@ -134,6 +137,23 @@ class Catalogue:
         starts = ((self.n_rows - size) * run // (runs - 1) for run in range(runs))
         return join_sources([self.read(start, start + size) for start in starts])
 
+    def fair_photometry(self, rows: int) -> Photometry:
+        """That of at most `rows` measured sources, chosen and ordered by a hash of their fluxes.
+
+        Up to two million rows, the order of the catalogue makes no difference. Beyond that, a run of rows is
+        read from the middle of each of 400 equal parts.
+        """
+        runs = row_ranges(self.n_rows, 20 * _FAIR_RUN_ROWS)
+        if self.n_rows > _FAIR_RUNS * _FAIR_RUN_ROWS:
+            middles = (self.n_rows * (2 * run + 1) // (2 * _FAIR_RUNS) for run in range(_FAIR_RUNS))
+            runs = ((row - _FAIR_RUN_ROWS // 2, row + _FAIR_RUN_ROWS // 2) for row in middles)
+        kept = [self.read(0, 0).photometry]
+        for run in runs:
+            kept.append(self.read(*run).photometry)
+            if sum(map(len, kept)) > 2 * rows:
+                kept = [_least_hashed(kept, rows)]
+        return _least_hashed(kept, rows)
+
     def _read_table(self, index: int, start: int, stop: int) -> Sources:
         (table, plan), offset = self.tables[index], self._first_rows[index]
         start, stop = max(start - offset, 0), min(stop - offset, table.n_rows)
@@ -145,6 +165,16 @@ class Catalogue:
             ids = labels[0] if len(labels) == 1 else join_labels(labels, self.id_dtype)
         extra = {name: as_labels(raw[plan.extra[name]], dtype) for name, dtype in self.extra_dtypes.items()}
         return make_sources(plan, raw, ids, extra)
+
+
+def _least_hashed(pieces: Sequence[Photometry], rows: int) -> Photometry:
+    photometry = join_photometry(pieces)
+    photometry = photometry[(photometry.observed & (photometry.flux != 0)).any(axis=1)]
+    keys = np.zeros(len(photometry), np.uint64)
+    for bits in np.nan_to_num(photometry.flux).view(np.uint64).T:
+        keys = (keys ^ bits ^ (bits >> 32)) * np.uint64(0x9E3779B97F4A7C15)  # Knuth's multiplicative hash
+        keys ^= keys >> 29
+    return photometry[np.argsort(keys, kind="stable")[:rows]]
 
 
 def open_catalogue(

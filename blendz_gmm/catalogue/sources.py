@@ -15,7 +15,7 @@ from blendz_gmm.catalogue.discovery.columns import element
 from blendz_gmm.catalogue.discovery.plan import Plan
 from blendz_gmm.catalogue.shapes import read_shapes
 from blendz_gmm.flags import Flag
-from blendz_gmm.photometry import Photometry
+from blendz_gmm.photometry import Photometry, join_photometry
 from blendz_gmm.tables.numbers import as_numbers, as_switches
 
 #: A redshift of 0 or less, or above this, is a marker.
@@ -107,16 +107,12 @@ def join_sources(pieces: Sequence[Sources]) -> Sources:
         return pieces[0]
 
     def joined(name: str) -> Array:
-        return np.concatenate([functools.reduce(getattr, name.split("."), piece) for piece in pieces])  # type: ignore[misc]
+        return np.concatenate([getattr(piece, name) for piece in pieces])
 
     first = pieces[0]
-    covariance = None if first.photometry.covariance is None else joined("photometry.covariance")
-    shapes = None if first.photometry.shapes is None else joined("photometry.shapes")
     return Sources(
         joined("ids"),
-        Photometry(
-            first.photometry.bands, joined("photometry.flux"), joined("photometry.error"), covariance, shapes
-        ),
+        join_photometry([piece.photometry for piece in pieces]),
         joined("flags"),
         joined("redshift"),
         None if first.redshift_error is None else joined("redshift_error"),

@@ -44,6 +44,11 @@ _OPTIONS = (
         show_default=True,
         help="With --target: weight the fitted components, or the galaxies before the fit, which is noisier.",
     ),
+    click.option(
+        "--screen/--no-screen",
+        default=_DEFAULTS.screen,
+        help="Count a repeated galaxy once, and weight down redshifts that look wrong.",
+    ),
     click.option("--log-redshift", is_flag=True, help="Fit ln z instead of z."),
     click.option(
         "--error-floor",

@@ -16,6 +16,7 @@ _STYLES = {
     "n_objects": ("sources", ",d"),
     "zmean": ("mean z", ".4f"),
     "zmean_err": ("error", ".4f"),
+    "zmean_err_prior": ("from the prior", ".4f"),
     "zmean_stacked": ("stacked mean", ".4f"),
     "n_held_out": ("held out", ",.0f"),
     "outside_training": ("outside training", ".1%"),
@@ -24,8 +25,11 @@ _STYLES = {
 
 def bins_table(title: str, result: Tomography) -> TextTable:
     """A row for each bin."""
-    cells = [[format(value, style) for value in result.columns[name]] for name, (_, style) in _STYLES.items()]
-    return TextTable(title, [heading for heading, _ in _STYLES.values()], list(zip(*cells, strict=True)))
+    shown = dict(_STYLES)
+    if not result.columns["zmean_err_prior"].any():
+        del shown["zmean_err_prior"]
+    cells = [[format(value, style) for value in result.columns[name]] for name, (_, style) in shown.items()]
+    return TextTable(title, [heading for heading, _ in shown.values()], list(zip(*cells, strict=True)))
 
 
 def bin_concerns(result: Tomography) -> Iterator[str]:
@@ -34,10 +38,15 @@ def bin_concerns(result: Tomography) -> Iterator[str]:
     for index, share in enumerate(columns["outside_training"]):
         name = f"Bin {index} ({columns['z_low'][index]:g} to {columns['z_high'][index]:g})"
         if share > _MANY_OUTSIDE:
+            advice = (
+                "Its n(z) rests on templates and an assumed p(z | m), which its error covers only roughly."
+                if columns["zmean_err_prior"][index]
+                else "Its n(z) may be wrong by far more than its error. Cut those sources from the "
+                "catalogue, or train with --target and --filters."
+            )
             yield (
                 f"{name} lies {'mostly' if share > 0.5 else 'partly'} outside the training set: "
-                f"{share:.0%} of it is fainter or has other colours. Its n(z) may be wrong by far more than "
-                "its error. Cut those sources from the catalogue, or train on galaxies like them."
+                f"{share:.0%} of it has a brightness, colour or redshift that the set lacks. {advice}"
             )
         if not columns["n_held_out"][index]:
             yield (

@@ -23,6 +23,7 @@ from blendz_gmm.inference.prior import Prior
 from blendz_gmm.inference.sampler import Sampler, beam_capacity, warn_of_idle_settings, whole_vectors
 from blendz_gmm.inference.settings import InferenceSettings
 from blendz_gmm.inference.shape_weights import ShapeWeights
+from blendz_gmm.inference.sharpening import sample_weights, sharpened
 from blendz_gmm.inference.summaries import SUMMARIES, summarise
 from blendz_gmm.mixture.model import Model
 from blendz_gmm.mixture.packing import aligned
@@ -32,6 +33,8 @@ from blendz_gmm.simd.lanes import LANES
 
 #: Fewer samples leave an evidence uncertain by over 14%; more than this off the grid shifts a 95% interval.
 _FEW_SAMPLES, _OFF_GRID = 50, 0.01
+#: A source is outside the training set if over this part of its p(z) is assumed.
+_MOSTLY = 0.5
 #: Sources are done in blocks of about this many numbers, which bounds the working memory.
 _BLOCK_VALUES = 2_000_000
 
@@ -56,6 +59,7 @@ class Inference:
         ):  # the source is known to be a blend, and its shape adds nothing to the members' own
             model = replace(model, shapes=None, half_noticed=0.0, odds_correction=None)
         self._model = model
+        self._shortfall = model.shortfall and model.shortfall.on(self.grid)
         self._members = members = Members(model.bands, settings.resolved) if settings.resolved else None
         #: The bands that `run` needs.
         self.bands = members.observed if members else model.bands
@@ -234,7 +238,12 @@ class Inference:
             columns["ln_shape_evidence"] = result.ln_shape
         outside = model.training_range.excludes(whole, prior.reference) if model.training_range else False
         scale, pdfs = prior.scale[: len(model.bands)], result.pdfs
-        columns |= self._described(pdfs[:, 0].sum(axis=1), "pdf", "z")
+        density = pdfs[:, 0].sum(axis=1)
+        power = model.sharpening if self.constituents == 1 else 1.0
+        columns |= self._described(sharpened(density, power), "pdf", "z")
+        if self._shortfall:
+            flux = np.where(whole.observed, whole.flux, np.nan)[:, prior.reference]
+            outside |= self._shortfall.assumed(flux, columns["pdf"]) > _MOSTLY
         for place in range(self.constituents) if self.constituents > 1 else ():
             names = (f"pdf_{place + 1}", f"z{place + 1}_")
             columns |= self._described(pdfs[:, 0, place] + pdfs[:, 1, place], *names)
@@ -248,6 +257,10 @@ class Inference:
                 "sample_z": np.exp(samples) if prior.logarithmic else samples,
                 "sample_weight": np.array(1 / kept),
             }
+            if power != 1:
+                columns["sample_weight"] = sample_weights(
+                    self.grid, density, columns["sample_z"][:, :, 0], power
+                )
             if prior.has_fluxes:
                 columns["sample_flux"] = result.flux_samples
 

@@ -11,7 +11,7 @@ import numpy as np
 from blendz_gmm.arrays import FloatArray
 from blendz_gmm.mixture.gaussians import Mixture
 from blendz_gmm.mixture.shapes import ShapeModel
-from blendz_gmm.mixture.training_range import TrainingRange
+from blendz_gmm.mixture.training_range import Shortfall, TrainingRange
 
 #: The levels of `Model.flux_quantiles`.
 FLUX_QUANTILE_LEVELS = (0.01, 0.16, 0.5, 0.84, 0.99)
@@ -46,6 +46,7 @@ class Model:
             and fainter ones more seldom; see `noticed`. At 0, every companion counts.
         error_scale: What the errors of well-detected fluxes are multiplied by.
         odds_correction: The slope and intercept that the ln odds of a blend's colours need, if any.
+        sharpening: The power to which a single galaxy's p(z) is raised.
     """
 
     mixture: Mixture
@@ -65,6 +66,12 @@ class Model:
     half_noticed: float = 0.0
     error_scale: float = 1.0
     odds_correction: tuple[float, float] | None = None
+    sharpening: float = 1.0
+
+    @property
+    def shortfall(self) -> Shortfall | None:
+        """Where the prior is assumed, if it was extended."""
+        return self.training_range.shortfall if self.training_range else None
 
     @property
     def n_redshifts(self) -> int:
@@ -83,6 +90,7 @@ class Model:
         additions = [*(self.shapes.arrays().values() if self.shapes else ()), *(self.odds_correction or ())]
         additions += [self.half_noticed] if self.half_noticed else []
         additions += [self.error_scale] if self.error_scale != 1 else []
+        additions += [-self.sharpening] if self.sharpening != 1 else []
         for values in (self.mixture.weights, self.mixture.means, self.mixture.covariances, *additions):
             digest.update(np.ascontiguousarray(values, "<f8").tobytes())
         return digest.hexdigest()[:16]

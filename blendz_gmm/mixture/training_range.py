@@ -18,27 +18,66 @@ _SIGMAS = 2.0
 
 
 @dataclass(frozen=True)
-class TrainingRange:
-    """Where a model has seen galaxies.
+class Shortfall:
+    """Where an extended prior rests on an assumption.
 
     Attributes:
-        faintest_flux: In the reference band.
+        ln_flux, redshifts: The rising centres of its cells; the first are evenly spaced.
+        values: Shape (ln_flux, redshifts): from 0 where there are enough training galaxies, to 1 with none.
+    """
+
+    ln_flux: FloatArray
+    redshifts: FloatArray
+    values: FloatArray
+
+    def on(self, grid: FloatArray) -> Shortfall:
+        """The same, at the redshifts of a p(z)."""
+        values = np.array([np.interp(grid, self.redshifts, row) for row in self.values], np.float32)
+        return Shortfall(self.ln_flux, grid, values)
+
+    def at(self, flux: FloatArray) -> FloatArray:
+        """The row of each reference flux; zeros if that is unobserved."""
+        known = np.isfinite(flux)
+        place = (np.log(np.where(known & (flux > 0), flux, 1e-300)) - self.ln_flux[0]) / np.diff(
+            self.ln_flux
+        )[0]
+        rows = self.values[np.clip(place.round(), 0, len(self.ln_flux) - 1).astype(int)]
+        rows[~known] = 0
+        return rows
+
+    def assumed(self, flux: FloatArray, pdfs: FloatArray) -> FloatArray:
+        """The part of each p(z), on `redshifts` in even steps, that the training set lacks."""
+        return np.einsum("sz,sz->s", self.at(flux), pdfs) * (self.redshifts[1] - self.redshifts[0])
+
+
+@dataclass(frozen=True)
+class TrainingRange:
+    """Where a model has seen real galaxies.
+
+    Attributes:
+        faintest_flux, brightest_flux: In the reference band.
         colour_limits: Shape (limits, bands). Each row a has a . F <= 0 for the fluxes F of the training
             galaxies. The limits are linear, so a blend of such galaxies obeys them too.
+        shortfall: Only if the prior was extended.
     """
 
     faintest_flux: float
     colour_limits: FloatArray
+    brightest_flux: float = np.inf
+    shortfall: Shortfall | None = None
 
     def excludes(self, photometry: Photometry, reference: int) -> BoolArray:
-        """Which sources are fainter than the training set, or plainly have colours that it lacks."""
+        """Which sources are fainter or brighter than the training set, or plainly have other colours."""
         observed = photometry.observed
         # An unobserved band has an enormous error, which lifts the limits that involve it.
         flux, error = np.where(observed, photometry.flux, 0.0), np.where(observed, photometry.error, 1e100)
         excess = flux @ self.colour_limits.T
         near = np.unique(np.flatnonzero(excess > 0) // max(excess.shape[1], 1))  # most are inside every limit
         sigma = np.sqrt(error[near] ** 2 @ self.colour_limits.T**2)
-        outside = observed[:, reference] & (flux[:, reference] < self.faintest_flux)
+        brightness = flux[:, reference]
+        outside = observed[:, reference] & (
+            (brightness < self.faintest_flux) | (brightness > self.brightest_flux)
+        )
         outside[near] |= (excess[near] > (_SIGMAS + 1) * sigma).any(axis=1)
         return outside
 

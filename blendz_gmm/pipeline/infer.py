@@ -82,5 +82,7 @@ def run_infer(
             "member" if settings.resolved else "redshift",
         )
         partial.publish({**replace(provenance, results=results).to_attributes(), **attributes})
-    warn_outside_training(results["flags"]["OUTSIDE_TRAINING"], len(rows), catalogue.name)
+    warn_outside_training(
+        results["flags"]["OUTSIDE_TRAINING"], len(rows), catalogue.name, extended=bool(model.shortfall)
+    )
     return PosteriorSummary(output, len(rows), results, reused, workers, time.monotonic() - started)

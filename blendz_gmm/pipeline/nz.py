@@ -25,9 +25,10 @@ from blendz_gmm.results.provenance import Provenance
 from blendz_gmm.results.redshift_files import pz_of
 from blendz_gmm.results.registry import PDF, Format
 from blendz_gmm.results.tomography_file import Tomography, write_bins, write_realisations, write_tomography
+from blendz_gmm.training.assumed_bins import dependence
 from blendz_gmm.training.refits import held_out_posteriors
 from blendz_gmm.training.threads import Threads
-from blendz_gmm.training.tomography import BinDistribution, bin_distribution
+from blendz_gmm.training.tomography import BinDistribution, bin_distribution, with_assumptions
 from blendz_gmm.training.tomography_settings import TomographySettings
 
 #: The held-out galaxies are matched to a sample of at most this many sources.
@@ -80,6 +81,14 @@ def run_nz(
     found = _distributions(
         survey, tally, held_out, settings, settings.realisation_count if realisations else 0
     )
+    if model.shortfall and galaxies.target is not None:
+        target = replace(galaxies.target, flux=np.where(survey.observed(model), galaxies.target.flux, np.nan))
+        sources = _by_bin(dependence(model, survey.inference(), target), tally, settings)
+        rng = np.random.default_rng([settings.seed, 8])
+        found = [
+            with_assumptions(survey.grid, tally.stack(index), tested, sources[index], rng)
+            for index, tested in enumerate(found)
+        ]
 
     asked = asdict(settings) | {
         "posteriors": list(map(str, posteriors)),
@@ -139,18 +148,27 @@ def _stack(survey: Survey, settings: TomographySettings) -> StackTally:
 def _distributions(
     survey: Survey, tally: StackTally, held_out: Mapping[str, Array], settings: TomographySettings, draws: int
 ) -> list[BinDistribution]:
-    bins = bin_index(held_out[settings.by], np.array(settings.edges))
-    columns = {name: held_out[name] for name in ("pdf", "redshift", "weight")}
-    columns["features"] = np.column_stack([held_out[name] for name in tally.features])
     return [
         bin_distribution(
             survey.grid,
             tally.stack(index),
-            {name: values[bins == index] for name, values in columns.items()},
+            own,
             np.random.default_rng([settings.seed, 7, index]),
             correct=settings.correct,
             realisations=draws,
         )
+        for index, own in enumerate(_by_bin(held_out, tally, settings))
+    ]
+
+
+def _by_bin(
+    columns: Mapping[str, Array], tally: StackTally, settings: TomographySettings
+) -> list[dict[str, Array]]:
+    """The rows of each bin, with their `features` in one array."""
+    bins = bin_index(columns[settings.by], np.array(settings.edges))
+    columns = {**columns, "features": np.column_stack([columns[name] for name in tally.features])}
+    return [
+        {name: values[bins == index] for name, values in columns.items()}
         for index in range(len(tally.counts))
     ]
 
@@ -164,6 +182,7 @@ def _columns(edges: Array, tally: StackTally, found: Sequence[BinDistribution]) 
         "weight": tally.weights,
         "zmean": np.array([each.mean for each in found]),
         "zmean_err": np.array([each.error for each in found]),
+        "zmean_err_prior": np.array([each.prior_error for each in found]),
         "zmean_stacked": np.array([each.stacked_mean for each in found]),
         "n_held_out": np.array([each.effective_held_out for each in found]),
         "outside_training": tally.outside / tally.weights,

@@ -122,7 +122,9 @@ def run_reduce(
             tally.add({name: partial.read(column_path(name), *chunk) for name in names})
         provenance = replace(provenance, results=results | asdict(tally) | found | fraction)
         _write(partial, pz, provenance, reducer, model, catalogue)
-    warn_outside_training(results["flags"]["OUTSIDE_TRAINING"], len(rows), catalogue.name)
+    warn_outside_training(
+        results["flags"]["OUTSIDE_TRAINING"], len(rows), catalogue.name, extended=bool(model.shortfall)
+    )
     if tally.bad_prior:
         message = (
             f"{tally.bad_prior:,} values of {priors.column!r} are not from 0 to 1: their results are NaN."

@@ -15,7 +15,7 @@ from blendz_gmm.errors import GmmzError
 from blendz_gmm.mixture.gaussians import Mixture
 from blendz_gmm.mixture.model import Model
 from blendz_gmm.mixture.shapes import ShapeModel
-from blendz_gmm.mixture.training_range import TrainingRange
+from blendz_gmm.mixture.training_range import Shortfall, TrainingRange
 from blendz_gmm.results.provenance import Provenance, identify
 from blendz_gmm.results.registry import Format
 from blendz_gmm.tables.hdf5 import open_file
@@ -36,6 +36,7 @@ def write_model(path: Path, model: Model, provenance: Provenance) -> None:
             error_floor=model.error_floor,
             error_scale=model.error_scale,
             half_noticed=model.half_noticed,
+            sharpening=model.sharpening,
         )
         file.create_dataset("bands", data=list(model.bands), dtype=h5py.string_dtype())
         file["mixture/weights"] = model.mixture.weights
@@ -44,7 +45,10 @@ def write_model(path: Path, model: Model, provenance: Provenance) -> None:
         file["training/flux_quantiles"] = model.flux_quantiles
         if model.training_range:
             file.attrs["faintest_flux"] = model.training_range.faintest_flux
+            file.attrs["brightest_flux"] = model.training_range.brightest_flux
             file["training/colour_limits"] = model.training_range.colour_limits
+        for name, values in vars(model.shortfall).items() if model.shortfall else ():
+            file.create_dataset(f"shortfall/{name}", data=values, compression="gzip")
         for name, values in model.shapes.arrays().items() if model.shapes else ():
             file[f"shapes/{name}"] = values
         if model.odds_correction:
@@ -78,6 +82,7 @@ def read_model(path: Path) -> Model:
                 error_floor=float(file.attrs["error_floor"]),
                 error_scale=float(file.attrs.get("error_scale", 1.0)),
                 half_noticed=float(file.attrs.get("half_noticed", 0.0)),
+                sharpening=float(file.attrs.get("sharpening", 1.0)),
                 record=origin | json.loads(file["training/record"][()]),
             )
             model = replace(model, training_range=_training_range(file, model))
@@ -96,7 +101,11 @@ def read_model(path: Path) -> Model:
 def _training_range(file: h5py.File, model: Model) -> TrainingRange | None:
     if "faintest_flux" in file.attrs:
         limits = file["training/colour_limits"][:].astype(float).reshape(-1, len(model.bands))
-        return TrainingRange(float(file.attrs["faintest_flux"]), limits)
+        stored = {name: dataset[:].astype(float) for name, dataset in file.get("shortfall", {}).items()}
+        brightest = float(file.attrs.get("brightest_flux", np.inf))
+        return TrainingRange(
+            float(file.attrs["faintest_flux"]), limits, brightest, Shortfall(**stored) if stored else None
+        )
     if file.attrs["format_version"] > 1 or model.reference_band not in model.bands:
         return None
     # Version 1 has only the flux that 1% of the galaxies are below. A sharp limit is within a tenth of it.
@@ -116,6 +125,8 @@ def _check(model: Model) -> None:
         raise ValueError("it holds numbers that are not finite")
     if (mixture.weights < 0).any() or not mixture.weights.any():
         raise ValueError("its weights are not positive")
-    if not (model.error_scale > 0 and model.half_noticed >= 0):
-        raise ValueError("its error_scale or half_noticed is impossible")
+    if not (model.error_scale > 0 and model.sharpening > 0 and model.half_noticed >= 0):
+        raise ValueError("its error_scale, sharpening or half_noticed is impossible")
+    if (table := model.shortfall) and table.values.shape != (len(table.ln_flux), len(table.redshifts)):
+        raise ValueError("its table of what is assumed does not match its axes")
     np.linalg.cholesky(mixture.covariances)

@@ -61,13 +61,18 @@ def file_results(
     return results
 
 
-def warn_outside_training(count: int, sources: int, name: str) -> None:
+def warn_outside_training(count: int, sources: int, name: str, *, extended: bool) -> None:
     """Warn if many more sources are outside the training set than a fair sample of it would have."""
     if count > _MANY_OUTSIDE * sources + 1:
+        advice = (
+            "rest on templates and an assumed p(z | m). The flag OUTSIDE_TRAINING (512) marks them."
+            if extended
+            else "are extrapolations, and can be confidently wrong. Train with --target and --filters to "
+            "extend the prior there, or cut on the flag OUTSIDE_TRAINING (512)."
+        )
         message = (
-            f"{count / sources:.0%} of the sources in {name} are fainter than the training set, or have "
-            "colours that it lacks. Their redshifts are extrapolations, and can be confidently wrong. Cut on "
-            "the flag OUTSIDE_TRAINING (512), or train on galaxies like them."
+            f"{count / sources:.0%} of the sources in {name} are fainter or brighter than the training set, "
+            f"or have colours that it lacks. Their redshifts {advice}"
         )
         warnings.warn(message, GmmzWarning, stacklevel=3)
 

@@ -18,6 +18,7 @@ class Format(enum.StrEnum):
     SIMULATION = "gmmz-simulation"
     CROSSVAL = "gmmz-crossval"
     MODEL = "gmmz-model"
+    SUSPECTS = "gmmz-suspects"
     POSTERIOR = "gmmz-posterior"
     BLEND_AWARE = "gmmz-blend-aware"
     EVIDENCE = "gmmz-evidence"
@@ -34,7 +35,8 @@ class Format(enum.StrEnum):
 #: The version of each format that this release writes, and the newest that it reads.
 FORMAT_VERSIONS: dict[str, int] = {
     **dict.fromkeys(Format, 1),
-    **dict.fromkeys((Format.MODEL, Format.POSTERIOR, Format.BLEND_AWARE, Format.EVIDENCE), 2),
+    **dict.fromkeys((Format.POSTERIOR, Format.BLEND_AWARE, Format.EVIDENCE, Format.TOMOGRAPHY), 2),
+    Format.MODEL: 3,
 }
 #: The formats that hold a p(z) for each source, on a grid.
 PDF_FORMATS = (Format.POSTERIOR, Format.BLEND_AWARE)

@@ -25,6 +25,7 @@ COLUMNS = (
     "weight",
     "zmean",
     "zmean_err",
+    "zmean_err_prior",
     "zmean_stacked",
     "n_held_out",
     "outside_training",
@@ -84,7 +85,12 @@ def read_tomography(path: Path) -> Tomography:
     provenance = identify(path, Format.TOMOGRAPHY)
     try:
         with open_file(path) as file:
-            columns = {name: file[column_path(name)][:] for name in COLUMNS}
+            # Version 1 is from before priors were extended.
+            absent = ("zmean_err_prior",) if file.attrs["format_version"] == 1 else ()
+            columns = {
+                name: np.zeros(len(file[PDF])) if name in absent else file[column_path(name)][:]
+                for name in COLUMNS
+            }
             result = Tomography(file[GRID][0], file[PDF][:], columns, provenance)
         if any(result.pdf.shape != (*values.shape, len(result.grid)) for values in columns.values()):
             raise ValueError("its datasets differ in length")

@@ -13,6 +13,7 @@ from blendz_gmm.simulation.mock import MockSources, brightest_redshifts
 from blendz_gmm.simulation.shapes import observe_shapes
 from blendz_gmm.simulation.spectra import Curve, band_fluxes, bpz_templates
 from blendz_gmm.simulation.surveys import Survey
+from blendz_gmm.training.redshift_prior import bpz_type_shares
 
 BRIGHT_LIMIT = 20.0
 COUNTS_SLOPE = 0.31
@@ -39,8 +40,7 @@ def draw_redshifts(magnitude: FloatArray, z_max: float, rng: np.random.Generator
 
 def draw_bpz_types(magnitude: FloatArray, rng: np.random.Generator) -> IntArray:
     """Indices into `bpz_templates()`, from the type fractions of Benitez (2000)."""
-    early = 0.35 * np.exp(-0.45 * (magnitude - BRIGHT_LIMIT))
-    spiral = 0.5 * np.exp(-0.147 * (magnitude - BRIGHT_LIMIT))
+    early, spiral, _ = bpz_type_shares(magnitude)
     kind, member = rng.random(magnitude.shape), rng.integers(10, size=magnitude.shape)
     return np.select([kind < early, kind < early + spiral], [0, 1 + member % 2], 3 + member % 5)
 

@@ -57,6 +57,11 @@ class Sample:
         return float(np.quantile(self.ln_flux, 0.001)) - 0.01 - 5 / len(self.ln_flux)
 
     @property
+    def first(self) -> float:
+        """The ln flux past which a source is brighter than these, a little beyond all but a few."""
+        return float(np.quantile(self.ln_flux, 0.999)) + 0.01 + 5 / len(self.ln_flux)
+
+    @property
     def tapers(self) -> bool:
         """Whether the counts turn over and dwindle, rather than rise up to a sharp limit."""
         last, inner, middle = self.quantile([0.01, 0.16, 0.5])

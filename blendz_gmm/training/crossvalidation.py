@@ -18,6 +18,7 @@ from blendz_gmm.training.settings import CRITERIA, TrainingSettings
 from blendz_gmm.training.spaces import flux_space
 from blendz_gmm.training.threads import Threads
 from blendz_gmm.training.trainer import fit_model
+from blendz_gmm.training.wrong_redshifts import weigh_right
 
 #: More held-out galaxies than this would cost memory and hardly change a score.
 _MOST_HELD_OUT = 20_000
@@ -35,7 +36,7 @@ def cross_validate(
 
     Each held-out galaxy counts by its weight, and by the target catalogue's if there is one.
     """
-    rng = np.random.default_rng([settings.seed, 4])
+    galaxies, rng = weigh_right(galaxies), np.random.default_rng([settings.seed, 4])
     fold_of = rng.permutation(len(galaxies)) % folds
     fewest = int((fold_of != 0).sum())
     if 2 * max(sizes) > fewest or 2 * folds > len(galaxies):

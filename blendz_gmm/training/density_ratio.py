@@ -23,6 +23,8 @@ from blendz_gmm.training.flux_space import FluxSpace
 MAX_TRAINING, MAX_REFERENCE, SAMPLES_A_SOURCE = 50_000, 20_000, 16
 #: Balls whose counts scatter by 50% down to 4%, and enough points to tell neighbouring sizes apart.
 _CANDIDATES, _HELD_OUT = (4, 8, 16, 32, 64, 128, 256, 512), 1500
+#: With this many in a ball, chance makes two like sets differ fivefold under once in a hundred times.
+_FEW = 5
 
 
 def random_rows(n_rows: int, limit: int, rng: np.random.Generator) -> IntArray:
@@ -134,12 +136,10 @@ class DensityRatio:
         return self._ratios[nearest].reshape(flux.shape[:-1])
 
 
-def training_weights(train: Photometry, target: Photometry, *, seed: int = 0) -> FloatArray:
-    """Target density over training density at each training galaxy: positive, with mean 1.
-
-    Bands are matched by name. A training row with no observed band has weight 1.
-    """
-    rng = np.random.default_rng(seed)
+def _common_space(
+    train: Photometry, target: Photometry, rng: np.random.Generator
+) -> tuple[FluxSpace, KDTree, KDTree, IntArray]:
+    """The space of the bands that both have, matched by name; each set in it; and those bands of `train`."""
     usable = np.flatnonzero(target.observed.any(axis=1))
     if len(usable) < MIN_TRAINING_ROWS:
         raise GmmzError(
@@ -151,7 +151,28 @@ def training_weights(train: Photometry, target: Photometry, *, seed: int = 0) ->
         train, np.flatnonzero([b in in_target for b in train.bands]), rng
     )
     flux = _observed_flux(target, np.array([in_target[train.bands[band]] for band in bands]))
-    test = KDTree(space(flux[np.isfinite(flux).any(axis=1)]))
+    return space, training, KDTree(space(flux[np.isfinite(flux).any(axis=1)])), bands
+
+
+def share_beyond(train: Photometry, target: Photometry, ratio: float, *, seed: int = 0) -> float:
+    """The share of `target` around which the training set's density is under `ratio` times its own."""
+    rng = np.random.default_rng(seed)
+    with warnings.catch_warnings(action="ignore", category=GmmzWarning):  # `training_weights` gives them
+        _, training, test, _ = _common_space(train, target, rng)
+    points = test.data[random_rows(test.n, _HELD_OUT, rng)]
+    # The ball should hold a few of each set, if the two are alike.
+    neighbours = min(int(np.ceil(_FEW * max(training.n / test.n, 1))), max(1, int(ratio * training.n / 2)))
+    others = _ball_counts(training, test, points, [neighbours], workers=1)[0] - 1
+    return float(np.mean(neighbours / training.n < ratio * others / test.n))
+
+
+def training_weights(train: Photometry, target: Photometry, *, seed: int = 0) -> FloatArray:
+    """Target density over training density at each training galaxy: positive, with mean 1.
+
+    A training row with no observed band has weight 1.
+    """
+    rng = np.random.default_rng(seed)
+    space, training, test, bands = _common_space(train, target, rng)
     neighbours = choose_neighbours(training, test, rng)
     anchors = KDTree(training.data[random_rows(training.n, MAX_REFERENCE, rng)])
     # Half a galaxy keeps an empty ball from removing a training galaxy altogether.

@@ -44,7 +44,8 @@ class Depth:
 
 def choose_depth(galaxies: TrainingSet, brightness: Sample, settings: TrainingSettings) -> Depth:
     """The depth that `settings` asks for. `brightness` has the reference fluxes of `galaxies`."""
-    target, edge = galaxies.target, brightness.edge
+    reference, edge = np.array([galaxies.reference]), brightness.edge
+    target = None if galaxies.target is None else galaxies.target.in_bands(reference)
     survey = None if target is None else Sample(np.log(target.flux[:, 0]), np.ones(len(target)))
     counts = faint_counts(brightness, survey)
     if settings.faint_limit is None or galaxies.redshift.shape[1] > 1:
@@ -52,7 +53,7 @@ def choose_depth(galaxies: TrainingSet, brightness: Sample, settings: TrainingSe
 
     cut = None if settings.selection_limit is None else _ln_flux(settings.selection_limit)
     if settings.faint_magnitude is None:
-        band = galaxies.photometry.in_bands(np.array([galaxies.reference])) if target is None else target
+        band = galaxies.photometry.in_bands(reference) if target is None else target
         last = min(edge, counts.limit if cut is None else cut)
         faintest = max(_five_sigma(band), last - _USUAL_REACH * POGSON, edge - _LONGEST_REACH * POGSON)
         faintest = min(faintest, edge)

@@ -15,8 +15,10 @@ import numpy as np
 from blendz_gmm.arrays import FloatArray
 from blendz_gmm.inference.engine import Inference
 from blendz_gmm.inference.logistic import fit_logistic
-from blendz_gmm.inference.scores import Comparison, RedshiftTally
+from blendz_gmm.inference.scores import Comparison, RedshiftTally, ks_distance
 from blendz_gmm.inference.settings import InferenceSettings
+from blendz_gmm.inference.sharpening import sharpened
+from blendz_gmm.inference.summaries import summarise
 from blendz_gmm.mixture.model import Model
 from blendz_gmm.photometry import Photometry
 from blendz_gmm.training.sample import TrainingSet, signal_to_noise
@@ -30,6 +32,9 @@ _FOLDS, _HELD_OUT = 3, 1500
 _SMALLER, _LARGER = (0.85, 0.72, 0.6, 0.5), (1.2, 1.4, 1.7, 2.0)
 #: A scale is kept if it lowers the CDE loss by this part of it, and by this many standard errors.
 _WORTHWHILE, _SIGNIFICANT = 0.02, 3.0
+#: p(z) is raised to the first of these powers that brings the PIT's variance within one standard error of a
+#: uniform one's, if it was further off than chance leaves it once in a hundred times.
+_SHARPER, _BLUNTER, _BY_CHANCE = np.arange(1.05, 2.01, 0.05), np.arange(0.95, 0.59, -0.05), 2.5
 #: A slope of the odds within this of 1, or within two standard errors, is left at 1.
 _HARMLESS = 0.1
 #: ln odds beyond this are certain enough; they would otherwise decide the fit.
@@ -39,6 +44,8 @@ _NEIGHBOURS = 1 / 8
 #: The galaxies' errors have their floor already.
 _SINGLE = InferenceSettings(keep_samples=0, error_floor=0.0)
 _ROUGH = replace(_SINGLE, draws=64, search_width=96, grid_points=11)
+#: A fold's grid, p(z) and galaxies.
+_Posteriors = tuple[FloatArray, FloatArray, TrainingSet]
 
 
 @dataclass(frozen=True)
@@ -64,26 +71,37 @@ class HeldOut:
 
     def compare(self, error_scale: float) -> Comparison:
         """The galaxies' p(z), against their redshifts."""
-        pieces = []
+        return _compared(self._posteriors(error_scale), 1.0)
+
+    def _posteriors(self, error_scale: float) -> list[_Posteriors]:
+        found = []
         for model, held in self.folds:
             engine = Inference(replace(model, error_scale=error_scale), _SINGLE)
-            result = engine.run(held.photometry, np.arange(len(held)))
-            pieces.append(
-                vars(Comparison.of(engine.grid, result["pdf"], result["zmean"], held.redshift[:, 0]))
-            )
-        return Comparison(**{name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]})
+            found.append((engine.grid, engine.run(held.photometry, np.arange(len(held)))["pdf"], held))
+        return found
+
+    def sharpening(self, error_scale: float, as_given: Comparison) -> tuple[float, Comparison]:
+        """The `Model.sharpening` that calibrates p(z), and the comparison that it gives.
+
+        The CDE loss hardly tells a calibrated p(z) from one that is a little too wide, so it has no say.
+        """
+        noise = (180 * max(np.isfinite(as_given.pit).sum(), 1)) ** -0.5  # of the variance of a uniform sample
+        if not abs(excess := _excess(as_given)) > _BY_CHANCE * noise:
+            return 1.0, as_given
+        posteriors = self._posteriors(error_scale)
+        for power in _BLUNTER if excess > 0 else _SHARPER:
+            tried = _compared(posteriors, float(power))
+            if _excess(tried) * np.sign(excess) < noise:
+                break
+        better = ks_distance(tried.pit) < ks_distance(as_given.pit)
+        return (round(float(power), 2), tried) if better else (1.0, as_given)
 
     def error_scale(self, as_given: Comparison) -> tuple[float, Comparison]:
         """The `Model.error_scale` that calibrates p(z), and the comparison that it gives."""
-
-        def excess(comparison: Comparison) -> float:
-            """Positive if p(z) is too narrow, so that the PIT is more spread than a uniform one."""
-            return float(np.nanvar(comparison.pit) - 1 / 12)
-
         best = 1.0, as_given
-        for scale in _LARGER if excess(as_given) > 0 else _SMALLER:
+        for scale in _LARGER if _excess(as_given) > 0 else _SMALLER:
             tried = self.compare(scale)
-            if abs(excess(tried)) >= abs(excess(best[1])) or np.nanmean(tried.cde - best[1].cde) > 0:
+            if abs(_excess(tried)) >= abs(_excess(best[1])) or np.nanmean(tried.cde - best[1].cde) > 0:
                 break
             best = scale, tried
         gain = np.nan_to_num(as_given.cde - best[1].cde)
@@ -109,6 +127,20 @@ class HeldOut:
         if slope > 1 - max(_HARMLESS, 2 * errors[1]):
             return None
         return max(float(slope), _HARMLESS), float(intercept)
+
+
+def _compared(posteriors: list[_Posteriors], power: float) -> Comparison:
+    pieces = []
+    for grid, pdfs, held in posteriors:
+        pdfs = sharpened(pdfs, power)
+        pdfs = pdfs / np.reshape(np.trapezoid(pdfs, grid), (-1, 1))
+        pieces.append(vars(Comparison.of(grid, pdfs, summarise(grid, pdfs)["mean"], held.redshift[:, 0])))
+    return Comparison(**{name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]})
+
+
+def _excess(comparison: Comparison) -> float:
+    """Positive if p(z) is too narrow, so that the PIT is more spread than a uniform one."""
+    return float(np.nanvar(comparison.pit) - 1 / 12)
 
 
 def describe(comparison: Comparison) -> dict[str, float]:

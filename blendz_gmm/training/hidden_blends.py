@@ -20,8 +20,6 @@ from blendz_gmm.training.threads import Threads
 
 #: On mocks, a third round changes the weights by little, and a fourth would by less.
 _ROUNDS = 3
-#: A source less likely than this to be single is left out, so that no component starts on it.
-_LEAST_CHANCE = 0.03
 #: This share of the redshifts may be wrong, so that neither hypothesis is excluded by one.
 _WRONG_REDSHIFTS = 1e-3
 #: Rough odds are enough for a weight.
@@ -55,7 +53,7 @@ def weigh_singles(
         evidences = np.empty((2, len(sources), 2))
         for fold in (0, 1):
             model = fit(
-                _weighted(sources[half != fold], chance[half != fold]),
+                sources[half != fold].weighted_by(chance[half != fold]),
                 replace(rough, seed=rough.seed ^ number),
             )
             rough = replace(rough, components=model.record["components"])
@@ -64,11 +62,7 @@ def weigh_singles(
         # The early models understate the odds, so their posteriors are made to average to the stated share.
         weights = weights_for_shares(shares, ln_joint if number < _ROUNDS - 1 else ln_brightness)
         chance = softmax(shares + weights + ln_joint, axis=1)[:, 0]
-    return _weighted(sources, chance), fit_blend_fraction(ln_joint, ln_brightness).value
-
-
-def _weighted(sources: TrainingSet, chance: FloatArray) -> TrainingSet:
-    return replace(sources, weights=sources.weights * chance)[chance > _LEAST_CHANCE]
+    return sources.weighted_by(chance), fit_blend_fraction(ln_joint, ln_brightness).value
 
 
 def _evidences(model: Model, sources: TrainingSet, threads: Threads) -> FloatArray:

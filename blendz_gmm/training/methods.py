@@ -163,10 +163,19 @@ class ColourMethod(Method):
     def combine(
         self, fits: Sequence[Fit], faint: counts.FaintCounts, faintest: float | None, rng: np.random.Generator
     ) -> Mixture:
-        colours, axis = self.in_colour(fits), self._axis
-        noise = self._noise_levels.at(colours.means[:, axis])
-        colours = settle_dropouts(colours, self._redshifts, axis, noise)
-        slices, parents = cut_slices(colours, axis, self._noise_levels, rng)
+        return self.in_flux(self.slices(fits, faint, faintest, rng))
+
+    def cut(self, colours: Mixture, rng: np.random.Generator) -> tuple[Mixture, Mixture, IntArray]:
+        """`colours` with its dropouts settled, its slices for these galaxies' noise, and their parents."""
+        noise = self._noise_levels.at(colours.means[:, self._axis])
+        colours = settle_dropouts(colours, self._redshifts, self._axis, noise)
+        return colours, *cut_slices(colours, self._axis, self._noise_levels, rng)
+
+    def slices(
+        self, fits: Sequence[Fit], faint: counts.FaintCounts, faintest: float | None, rng: np.random.Generator
+    ) -> Mixture:
+        """The prior in colour, with the right number counts."""
+        (colours, slices, parents), axis = self.cut(self.in_colour(fits), rng), self._axis
         slices = counts.match_counts(slices, parents, axis, self.brightness)
         slices = concatenate([slices, *self._faint_copies(colours, slices, parents, faint.slope, faintest)])
         if faintest is None and self.galaxies.target is not None:
@@ -174,7 +183,11 @@ class ColourMethod(Method):
         if faintest is not None and faintest < faint.complete:
             parents = np.r_[parents, np.full(len(slices) - len(parents), len(colours))]  # the copies are one
             slices = counts.continue_counts(slices, parents, axis, faint, faintest)
-        linear = linearise(slices, self._redshifts, axis)
+        return slices
+
+    def in_flux(self, slices: Mixture) -> Mixture:
+        """The prior that `slices` make."""
+        linear = linearise(slices, self._redshifts, self._axis)
         return make_up_for_bounds(linear, self._redshifts, self.galaxies.logarithmic)
 
     def aimed(self, fit: Fit) -> Fit:

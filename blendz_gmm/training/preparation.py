@@ -6,10 +6,11 @@ import warnings
 
 import numpy as np
 
-from blendz_gmm.arrays import BoolArray, FloatArray
+from blendz_gmm.arrays import Array, BoolArray, FloatArray
 from blendz_gmm.errors import GmmzError, GmmzWarning
 from blendz_gmm.limits import MAX_REDSHIFT, MIN_TRAINING_ROWS
 from blendz_gmm.photometry import Photometry
+from blendz_gmm.training.repeats import one_row_each
 from blendz_gmm.training.sample import TrainingSet, choose_reference
 from blendz_gmm.training.settings import TrainingSettings
 
@@ -26,6 +27,7 @@ def prepare(
     *,
     redshift_error: FloatArray | None = None,
     weights: FloatArray | None = None,
+    ids: Array | None = None,
     name: str = "The training set",
 ) -> tuple[TrainingSet, dict[str, int]]:
     """The usable galaxies, and how many rows were left out for each reason."""
@@ -50,6 +52,10 @@ def prepare(
         if (keep & ~passed).any():
             left_out[reason] = int((keep & ~passed).sum())
         keep &= passed
+    if settings.screen and (usable := keep.sum()):
+        keep[keep] = one_row_each(photometry[keep], redshift[keep], None if ids is None else ids[keep])
+        if keep.sum() < usable:
+            left_out["the same galaxy as another row"] = int(usable - keep.sum())
     if keep.sum() < MIN_TRAINING_ROWS:
         reasons = "".join(f"; {count:,} have {reason}" for reason, count in left_out.items())
         raise GmmzError(
@@ -64,7 +70,8 @@ def prepare(
     _check_shapes(photometry, name)
     reference = _reference(photometry, settings.reference_band, name)
     columns = (redshift[keep], error[keep], weights[keep] / weights[keep].mean())
-    return TrainingSet(photometry, *columns, reference, settings.log_redshift), left_out
+    ids = None if ids is None else ids[keep]
+    return TrainingSet(photometry, *columns, reference, settings.log_redshift, ids=ids), left_out
 
 
 def _measured_bands(photometry: Photometry, rows: BoolArray, name: str) -> Photometry:

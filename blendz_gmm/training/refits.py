@@ -20,6 +20,7 @@ from blendz_gmm.training.sample import TrainingSet
 from blendz_gmm.training.settings import TrainingSettings
 from blendz_gmm.training.threads import SERIAL, Threads
 from blendz_gmm.training.trainer import fit_model
+from blendz_gmm.training.wrong_redshifts import weigh_right
 
 #: No more folds are fitted once this many galaxies have been held out, which bounds the memory.
 _ENOUGH = 100_000
@@ -42,10 +43,10 @@ def held_out_posteriors(
 
     Args:
         galaxies, training: What `model` was fitted to, and how. Each fold's model keeps its size and
-            its scale of the errors.
+            its calibration.
         inference, observed, with_shapes: How the survey's posteriors were made, and from what.
     """
-    training = _of_the_same_size(training, model)
+    galaxies, training = weigh_right(galaxies), _of_the_same_size(training, model)
     fewest = len(galaxies) - math.ceil(len(galaxies) / folds)
     if fewest < max(MIN_TRAINING_ROWS, 2 * (training.components or 0)) or folds > len(galaxies):
         raise GmmzError(
@@ -66,9 +67,8 @@ def held_out_posteriors(
         with warnings.catch_warnings(action="ignore", category=GmmzWarning):  # training has given them
             refitted = fit_model(galaxies[fold_of != fold], training, model.flux_unit, threads)
         rows = np.flatnonzero(fold_of == fold)[:_ENOUGH]
-        part = Inference(replace(refitted, error_scale=model.error_scale), inference).run(
-            photometry[rows], rows
-        )
+        refitted = replace(refitted, error_scale=model.error_scale, sharpening=model.sharpening)
+        part = Inference(refitted, inference).run(photometry[rows], rows)
         # This knows nothing of redshift, and the survey's can be compared only with the same model's.
         part["ln_brightness_evidence"] = engine.ln_brightness_evidence(photometry[rows])
         part |= {"redshift": galaxies.redshift[rows, 0], "weight": galaxies.weights[rows]}

@@ -14,6 +14,8 @@ from blendz_gmm.photometry import Photometry
 _DETECTED = 10.0
 #: Colours blur a cut, so the band that was cut in ends within this part of any other's span.
 _ABRUPT = 0.7
+#: A galaxy with less than this part of its weight is left out, so that no component starts on it.
+_LEAST_CHANCE = 0.03
 
 
 @dataclass(frozen=True)
@@ -28,16 +30,19 @@ class TrainingSet:
     #: The index of the reference band.
     reference: int
     logarithmic: bool
-    #: The reference band of the catalogue that the model is meant for, and its density over the
-    #: training set's at each galaxy. Unlike `weights`, that does not enter the fit.
+    #: A sample of the catalogue that the model is meant for, with positive reference fluxes, and its density
+    #: over the training set's at each galaxy. Unlike `weights`, that does not enter the fit.
     target: Photometry | None = None
     target_ratio: FloatArray | None = None
+    ids: Array | None = None
+    #: The chance that each redshift is wrong, until that has been made part of `weights`.
+    p_wrong: FloatArray | None = None
 
     def __len__(self) -> int:
         return len(self.redshift)
 
     def __getitem__(self, rows: Array) -> TrainingSet:
-        names = ("photometry", "redshift", "redshift_error", "weights", "target_ratio")
+        names = ("photometry", "redshift", "redshift_error", "weights", "target_ratio", "ids", "p_wrong")
         columns = {name: getattr(self, name) for name in names}
         return replace(self, **{name: values[rows] for name, values in columns.items() if values is not None})
 
@@ -45,6 +50,14 @@ class TrainingSet:
     def importance(self) -> FloatArray:
         """How much each galaxy counts in a score."""
         return self.weights if self.target_ratio is None else self.weights * self.target_ratio
+
+    def weighted_by(self, chance: FloatArray) -> TrainingSet:
+        """Each galaxy with its weight multiplied by its chance of belonging in the set."""
+        return replace(self, weights=self.weights * chance)[chance > _LEAST_CHANCE]
+
+    def thinned(self, rng: np.random.Generator) -> TrainingSet:
+        """Galaxies kept at random by their weights, so that those that remain count about equally."""
+        return self[rng.random(len(self)) * np.quantile(self.weights, 0.9) < self.weights]
 
     def at_most(self, count: int, rng: np.random.Generator) -> TrainingSet:
         """All the galaxies, or a random `count` of them."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from blendz_gmm import limits
@@ -35,6 +37,16 @@ class TrainingSettings:
     target_weights: str = "components"
     #: Whether the colour method scores itself on held-out galaxies, and corrects its errors and odds by them.
     calibrate: bool = True
+    #: Whether that calibration also mends a single galaxy's p(z) that is still too wide or too narrow.
+    sharpen: bool = True
+    #: Whether repeated galaxies count once, and the colour method weights down redshifts that look wrong.
+    screen: bool = True
+    #: With a target, the colour method fills in what the training set lacks, if it has the bands' curves.
+    #: `filters` is text as on the command line, or a mapping of bands to curves; None takes a preset's.
+    extend: bool = True
+    filters: str | Mapping[str, str] | None = None
+    #: A table of magnitudes and redshifts, to use in place of BPZ's p(z | m).
+    redshift_prior: str | os.PathLike[str] | None = None
     log_redshift: bool = False
     error_floor: float = 0.0
     max_steps: int = 300

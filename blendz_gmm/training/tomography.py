@@ -11,7 +11,7 @@ Only the residuals' scatter enters the error, and not the bin's whole width.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -40,6 +40,8 @@ class BinDistribution:
     stacked_mean: float
     effective_held_out: float
     realisations: FloatArray
+    #: The part of `error` that is due to an extended prior.
+    prior_error: float = 0.0
 
 
 def matching_weights(
@@ -85,7 +87,7 @@ def bin_distribution(
     The error is that of the mean true redshift of these very sources. Without `correct` the result is the
     stack, and the correction that was not made is part of the error.
     """
-    steps = np.gradient(grid) * np.r_[0.5, np.ones(len(grid) - 2), 0.5]  # the trapezoid rule
+    steps = _steps(grid)
     mass = stack.pdf * steps / (stack.pdf @ steps)
     stacked_mean = float(mass @ grid)
     weights = held_out["weight"]
@@ -131,6 +133,38 @@ def bin_distribution(
         draws.append(_with_mean(grid, base * ratio(shares), own_mean))
     shaped = np.reshape(draws, (realisations, len(grid))) / steps
     return BinDistribution(best / steps, float(best @ grid), error, stacked_mean, float(count), shaped)
+
+
+def with_assumptions(
+    grid: FloatArray,
+    stack: Stack,
+    tested: BinDistribution,
+    sources: Mapping[str, Array],
+    rng: np.random.Generator,
+) -> BinDistribution:
+    """`tested`, for a bin under an extended prior. `sources` has the `features` and `dependence` of its like.
+
+    Held-out galaxies correct only the part of the bin that they cover. They all lie where spectra could be
+    had, so they would take the rest for an error, and undo the extension.
+    """
+    count, steps = len(sources["assumed"]), _steps(grid)
+    if not count:
+        return tested
+    weights = matching_weights(sources["features"], np.ones(count), stack.features, stack.weights)
+    assumed, tilted, biased = (float(weights @ sources[name]) for name in ("assumed", "tilted", "biased"))
+    error, stacked = float(np.hypot(tilted, biased)), stack.pdf / (stack.pdf @ steps)
+    pdf = (1 - assumed) * tested.pdf + assumed * stacked
+    mean, draws = float(pdf * steps @ grid), np.empty_like(tested.realisations)
+    for draw, own in zip(draws, tested.realisations, strict=True):
+        own_mean = mean + (own * steps @ grid - tested.mean) + error * rng.normal()
+        draw[:] = _with_mean(grid, ((1 - assumed) * own + assumed * stacked) * steps, own_mean) / steps
+    total = float(np.hypot(tested.error, error))
+    return replace(tested, pdf=pdf, mean=mean, error=total, realisations=draws, prior_error=error)
+
+
+def _steps(grid: FloatArray) -> FloatArray:
+    """The weights of the trapezoid rule."""
+    return np.gradient(grid) * np.r_[0.5, np.ones(len(grid) - 2), 0.5]
 
 
 def _unmatched_shift(features: FloatArray, weights: FloatArray, residuals: FloatArray, stack: Stack) -> float:

@@ -17,14 +17,16 @@ from blendz_gmm.mixture.model import FLUX_QUANTILE_LEVELS, Model
 from blendz_gmm.mixture.training_range import TrainingRange, colour_limits
 from blendz_gmm.training.deconvolution import Fit
 from blendz_gmm.training.depth import choose_depth
+from blendz_gmm.training.extension import Extension, extend
 from blendz_gmm.training.held_out import FEWEST_TO_CORRECT, FEWEST_TO_SCORE, HeldOut, describe
 from blendz_gmm.training.hidden_blends import weigh_singles
-from blendz_gmm.training.methods import Method, make_method
+from blendz_gmm.training.methods import ColourMethod, Method, make_method
 from blendz_gmm.training.sample import TrainingSet, column_quantiles
 from blendz_gmm.training.settings import ROUGH_TOLERANCE, TrainingSettings
 from blendz_gmm.training.shapes import HALF_NOTICED, fit_shapes
 from blendz_gmm.training.size import choose_components
 from blendz_gmm.training.threads import SERIAL, Threads
+from blendz_gmm.training.wrong_redshifts import describe_wrong, weigh_right
 
 #: Each fit sees at most this many galaxies, or this many covariance elements, which keeps it under 2 GB.
 _FIT_ROWS, _FIT_ELEMENTS = 200_000, 30_000_000
@@ -40,10 +42,15 @@ def fit_model(
     flux_unit: str | None,
     threads: Threads = SERIAL,
     progress: Callable[[int, int], None] = lambda done, total: None,
+    extension: Extension | None = None,
 ) -> Model:
     """Fit a model, choosing whatever `settings` leaves open. `progress` is told of finished fits."""
     _check(galaxies, settings, flux_unit)
     record: dict[str, Any] = {"method": settings.method, "galaxies": len(galaxies)}
+    as_read = galaxies.photometry
+    if galaxies.p_wrong is not None:
+        record["wrong_redshifts"] = describe_wrong(galaxies.p_wrong)
+        galaxies = weigh_right(galaxies)
     if settings.blend_fraction:
         fit_half = functools.partial(fit_model, flux_unit=flux_unit, threads=threads)
         galaxies, found = weigh_singles(galaxies, settings, fit_half, threads)
@@ -66,12 +73,12 @@ def fit_model(
     else:
         tried = [settings.components]
     candidates = [replace(settings, components=n, fits=settings.fits or method.usual_fits(n)) for n in tried]
-    settings, held_out, error_scale, odds = _calibrate(
+    settings, held_out, corrections = _calibrate(
         galaxies.at_most(_CHOICE_ROWS, rng), candidates, flux_unit, threads
     )
     assert settings.components and settings.fits
     components, sizes = settings.components, method.plan(settings.components, settings.fits)
-    if error_scale != 1:
+    if (error_scale := corrections.get("error_scale", 1.0)) != 1:
         galaxies = replace(galaxies, photometry=galaxies.photometry.with_error_scale(error_scale))
         method = type(method)(galaxies.at_most(rows, rng))
 
@@ -97,32 +104,40 @@ def fit_model(
         **held_out,
     }
 
-    photometry = galaxies.photometry
-    z_max, grid_points = _default_grid(galaxies, method.finest_width(fits))
+    photometry, covered, z_max = galaxies.photometry, _training_range(method), _highest_redshift(galaxies)
+    if extension:
+        assert isinstance(method, ColourMethod) and galaxies.target is not None
+        target = galaxies.target.with_error_floor(settings.error_floor).with_error_scale(error_scale)
+        slices = method.slices(fits, depth.counts, depth.faintest, rng)
+        extended = extend(method, slices, target, extension, rng, threads)
+        mixture, z_max = extended.mixture, max(z_max, extended.z_max)
+        covered, record["extension"] = replace(covered, shortfall=extended.shortfall), extended.record
+    else:
+        mixture = method.combine(fits, depth.counts, depth.faintest, rng)
+    z_max, grid_points = _default_grid(z_max, method.finest_width(fits))
     return Model(
-        mixture=method.combine(fits, depth.counts, depth.faintest, rng),
+        mixture=mixture,
         bands=photometry.bands,
         reference_band=photometry.bands[galaxies.reference],
         flux_unit=flux_unit,
-        flux_quantiles=column_quantiles(photometry.flux, FLUX_QUANTILE_LEVELS),
+        flux_quantiles=column_quantiles(as_read.flux, FLUX_QUANTILE_LEVELS),
         z_max=z_max,
         grid_points=grid_points,
         log_redshift=settings.log_redshift,
         selection_flux=depth.selection_flux,
         error_floor=settings.error_floor,
         record=record,
-        training_range=_training_range(method),
+        training_range=covered,
         shapes=None if photometry.shapes is None else fit_shapes(galaxies.at_most(_CHOICE_ROWS, rng)),
         half_noticed=0.0 if photometry.shapes is None else HALF_NOTICED,
-        error_scale=error_scale,
-        odds_correction=odds,
+        **corrections,
     )
 
 
 def _calibrate(
     galaxies: TrainingSet, candidates: list[TrainingSettings], flux_unit: str | None, threads: Threads
-) -> tuple[TrainingSettings, dict[str, Any], float, tuple[float, float] | None]:
-    """The candidate with the best held-out p(z), its scores, the errors' scale and the odds' correction.
+) -> tuple[TrainingSettings, dict[str, Any], dict[str, Any]]:
+    """The candidate with the best held-out p(z), its scores, and the fields of `Model` that correct it.
 
     The paper's method stays the paper's, and a model of blends has no single galaxies to hold out.
     """
@@ -131,7 +146,7 @@ def _calibrate(
     if not (
         settings.calibrate and enough and settings.method == "colour" and galaxies.redshift.shape[1] == 1
     ):
-        return settings, {}, 1.0, None
+        return settings, {}, {}
 
     def tried(candidate: TrainingSettings) -> tuple[TrainingSettings, HeldOut, Comparison]:
         tolerance = max(candidate.tolerance, ROUGH_TOLERANCE)
@@ -142,12 +157,15 @@ def _calibrate(
         return candidate, held_out, held_out.compare(1.0)
 
     settings, held_out, comparison = min(map(tried, candidates), key=lambda each: np.nanmean(each[2].cde))
-    error_scale, odds = 1.0, None
+    error_scale, sharpening, odds = 1.0, 1.0, None
     if len(galaxies) >= FEWEST_TO_CORRECT and len(galaxies.photometry.bands) > 1:
         if not settings.error_floor:  # which a smaller scale would undo
             error_scale, comparison = held_out.error_scale(comparison)
+        if settings.sharpen:
+            sharpening, comparison = held_out.sharpening(error_scale, comparison)
         odds = held_out.odds_correction(error_scale, settings.seed)
-    return settings, {"held_out": describe(comparison)}, error_scale, odds
+    corrections = {"error_scale": error_scale, "sharpening": sharpening, "odds_correction": odds}
+    return settings, {"held_out": describe(comparison)}, corrections
 
 
 def _check(galaxies: TrainingSet, settings: TrainingSettings, flux_unit: str | None) -> None:
@@ -181,7 +199,8 @@ def _check(galaxies: TrainingSet, settings: TrainingSettings, flux_unit: str | N
 
 def _training_range(method: Method) -> TrainingRange:
     galaxies = method.galaxies.at_most(_CHOICE_ROWS, np.random.default_rng(0))
-    return TrainingRange(float(np.exp(method.brightness.last)), colour_limits(galaxies.photometry))
+    faintest, brightest = np.exp([method.brightness.last, method.brightness.first]).tolist()
+    return TrainingRange(faintest, colour_limits(galaxies.photometry), brightest)
 
 
 def _describe(fit: Fit) -> dict[str, Any]:
@@ -195,9 +214,13 @@ def _describe(fit: Fit) -> dict[str, Any]:
     }
 
 
-def _default_grid(galaxies: TrainingSet, finest_width: float) -> tuple[float, int]:
-    """A grid that covers the training redshifts and resolves the narrower posteriors."""
-    top = max(float(galaxies.redshift.max()) * (1 + 20 / max(len(galaxies), 100)), 0.01)
+def _highest_redshift(galaxies: TrainingSet) -> float:
+    """A little beyond the galaxies' own, and further if they are few."""
+    return max(float(galaxies.redshift.max()) * (1 + 20 / max(len(galaxies), 100)), 0.01)
+
+
+def _default_grid(top: float, finest_width: float) -> tuple[float, int]:
+    """A grid that reaches the redshift `top` and resolves the narrower posteriors."""
     unit = 10 ** np.floor(np.log10(top)) / 10
     z_max = min(round(float(np.ceil(top / unit) * unit), 6), 100.0)
     return z_max, 100 * int(np.clip(round(z_max / finest_width / 100), 3, 15)) + 1

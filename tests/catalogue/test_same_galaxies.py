@@ -77,6 +77,6 @@ def test_a_dc2_model_applies_to_rubin_with_no_options(tmp_path, catalogues, monk
     for name, rows in (("test_dc2_validation_9816.hdf5", 20_449), ("rubin_dm_dc2_example.pq", 100)):
         printed = run(f"infer {catalogues}/{name} --overwrite --keep-samples 0 --workers 1 --draws 50")
         is_deeper = name.startswith("rubin")  # a fifth of its sources are fainter than i = 25.3
-        assert printed.count("Warning") == printed.count("Cut on the flag OUTSIDE_TRAINING") == is_deeper
+        assert printed.count("Warning") == printed.count("cut on the flag OUTSIDE_TRAINING") == is_deeper
         with h5py.File("single.hdf5") as file:
             assert 0.5 < np.median(file["ancil/zmean"][:]) < 1.3 and len(file["ancil/id"]) == rows

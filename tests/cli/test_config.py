@@ -146,7 +146,7 @@ def test_every_key_that_commands_describe_differently_is_judged():
             key = parameter.opts[-1].removeprefix("--").replace("-", "_")
             helps.setdefault(key, set()).add(getattr(parameter, "help", None))
     one_meaning = {"reference_band", "error_floor", "train", "target", "model", "folds"}
-    one_meaning |= {"label_column", "resolved", "pz", "blend_prior"}
+    one_meaning |= {"label_column", "resolved", "pz", "blend_prior", "filters"}
     assert "threshold" in (differing := {key for key, texts in helps.items() if len(texts) > 1})
     assert differing <= AMBIGUOUS_KEYS.keys() | one_meaning | {"blend_fraction"}
 

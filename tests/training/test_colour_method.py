@@ -28,7 +28,9 @@ def test_colour_noise_includes_the_shared_reference_band():
     true, error = np.array([300.0, 1000.0, 2000.0]), np.array([10.0, 30.0, 15.0])
     flux = true + error * np.random.default_rng(0).normal(size=(40_000, 3))
     photometry = Photometry(("g", "r", "i"), flux, np.tile(error, (40_000, 1)))
-    galaxies, _ = prepare(photometry, np.ones((40_000, 1)), TrainingSettings(reference_band="r"))
+    galaxies, _ = prepare(
+        photometry, np.ones((40_000, 1)), TrainingSettings(reference_band="r", screen=False)
+    )
     values, noise = colour_coordinates(galaxies, flux)
     np.testing.assert_allclose(
         values[0], [flux[0, 0] / flux[0, 1], np.log(flux[0, 1]), flux[0, 2] / flux[0, 1]]

@@ -84,3 +84,45 @@ def test_the_correction_scales_the_odds_of_the_colours_alone():
 
     corrected = colour_odds(replace(model, odds_correction=(0.6, 0.1)))
     np.testing.assert_allclose(corrected, 0.6 * colour_odds(model) + 0.1, atol=1e-5)
+
+
+def test_a_pz_that_is_too_wide_is_sharpened_though_the_cde_loss_hardly_moves():
+    settings, (photometry, redshift) = (
+        TrainingSettings(components=10, fits=2),
+        with_stated_errors(6000, 1, 1.2),
+    )
+    scores = []
+    for sharpen in (True, False):
+        model = train_model(*with_stated_errors(2000, 0, 1.2), replace(settings, sharpen=sharpen))
+        result = infer(model, photometry)
+        arguments = result["grid"], result["data/yvals"], redshift[:, 0]
+        scores.append((ks_distance(pit(*arguments)), cde_loss(*arguments)))
+        assert model.error_scale == 1
+    (calibration, loss), (plain_calibration, plain_loss) = scores
+    assert calibration < 0.025 < plain_calibration
+    assert loss == pytest.approx(plain_loss, rel=0.02)
+
+
+def test_a_calibrated_pz_is_not_sharpened():
+    model = toy_model(3, 2, width=0.2)
+    redshift, flux = bounded_sources(model, 1500, 1, seed=0)
+    flux = flux[:, 0] + 0.05 * np.random.default_rng(0).normal(size=(len(flux), 2))
+    photometry = Photometry(model.bands, 100 * flux, np.full(flux.shape, 5.0))
+    assert train_model(photometry, redshift, TrainingSettings(components=6, fits=2)).sharpening == 1
+
+
+@pytest.mark.parametrize("power", [0.7, 1.6])
+def test_sharpening_is_a_power_of_pz_and_weights_the_samples(power):
+    model = toy_model()
+    flux = bounded_sources(model, 60, 1, seed=0)[1][:8, 0]
+    photometry, options = Photometry(model.bands, flux, np.full(flux.shape, 0.1)), {"keep_samples": 4000}
+    plain, sharp = (infer(each, photometry, **options) for each in (model, replace(model, sharpening=power)))
+    expected = plain["data/yvals"].astype(float) ** power
+    expected /= np.trapezoid(expected, plain["grid"])[:, None]
+    np.testing.assert_allclose(sharp["data/yvals"], expected, rtol=1e-4, atol=1e-6)
+    np.testing.assert_array_equal(sharp["ancil/ln_evidence"], plain["ancil/ln_evidence"])
+
+    squares = (sharp["samples/z"][:, :, 0] - sharp["ancil/zmean"][:, None]) ** 2
+    weighted, unweighted = np.sqrt([(sharp["samples/weight"] * squares).sum(axis=1), squares.mean(axis=1)])
+    assert np.mean(weighted / sharp["ancil/zstd"]) == pytest.approx(1, abs=0.03)
+    assert np.mean(unweighted / sharp["ancil/zstd"]) != pytest.approx(1, abs=0.1)

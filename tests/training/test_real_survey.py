@@ -207,6 +207,7 @@ def test_sources_outside_the_training_set_are_flagged():
     for band in photometry.bands:
         blends[f"flux_{band}"] += alike[f"flux_{band}"][::-1]
     blends["flux_b00"][::2] = np.nan
+    blends = blends[blends["flux_b02"] < alike["flux_b02"].max()]
     assert flagged(blends) == flagged(blends, blended=True, draws=32) < 0.02
 
 

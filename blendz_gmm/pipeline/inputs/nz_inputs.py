@@ -24,6 +24,7 @@ from blendz_gmm.results.model_file import read_model
 from blendz_gmm.results.posterior_file import PosteriorFile
 from blendz_gmm.results.provenance import Provenance, find_hdf5, identify
 from blendz_gmm.results.registry import PDF_FORMATS, Format, column_path
+from blendz_gmm.training.repeats import one_row_each
 from blendz_gmm.training.sample import TrainingSet, column_quantiles
 from blendz_gmm.training.settings import TrainingSettings
 
@@ -230,8 +231,9 @@ def read_training(
     inputs: TrainingInputs, model: Model, recorded: Mapping[str, Any]
 ) -> tuple[TrainingSet, TrainingSettings]:
     """The very galaxies that the model was fitted to, and its settings."""
-    before_the_option: dict[str, Any] = {"target_weights": "galaxies"} if recorded.get("target") else {}
-    known = before_the_option | _known(TrainingSettings, recorded)
+    before_the_options: dict[str, Any] = {"screen": False}
+    before_the_options |= {"target_weights": "galaxies"} if recorded.get("target") else {}
+    known = before_the_options | _known(TrainingSettings, recorded)
     settings = replace(TrainingSettings(**known), reference_band=model.reference_band)
     galaxies, _ = inputs.read(settings)
     if len(galaxies) != model.record["galaxies"]:
@@ -240,8 +242,10 @@ def read_training(
         cause = "its bands or redshift columns differ"
     elif not _same_fluxes(galaxies, model, settings):
         cause = "its fluxes differ"
-    else:
+    elif "screen" in recorded:
         return galaxies, settings
+    else:  # its repeats are in the model, but need not leak between the folds
+        return galaxies[one_row_each(galaxies.photometry, galaxies.redshift, galaxies.ids)], settings
     raise GmmzError(
         f"{inputs.catalogue.name} is not what the model was trained on: {cause}.\n"
         "Give --train that catalogue, with the same reading options; gmmz inspect on the model names it."

@@ -17,6 +17,7 @@ from blendz_gmm.results.provenance import Provenance
 from blendz_gmm.training.preparation import prepare
 from blendz_gmm.training.sample import TrainingSet, cut_band
 from blendz_gmm.training.settings import TrainingSettings
+from blendz_gmm.training.wrong_redshifts import FEWEST_TO_SCREEN, screen_redshifts
 
 _TARGET_ROWS = 200_000
 
@@ -61,7 +62,12 @@ class TrainingInputs:
                 )
             weights = weights.astype(float)
         options: dict[str, Any] = {"redshift_error": sources.redshift_error, "weights": weights, "name": name}
-        galaxies, left_out = prepare(sources.photometry, sources.redshift, settings, **options)
+        galaxies, left_out = prepare(
+            sources.photometry, sources.redshift, settings, ids=sources.ids, **options
+        )
+        singles = galaxies.redshift.shape[1] == 1
+        if settings.screen and settings.method == "colour" and singles and len(galaxies) >= FEWEST_TO_SCREEN:
+            galaxies = screen_redshifts(galaxies, settings.seed)
         if self.target:
             galaxies = self._aimed(self.target, galaxies, settings)
         return galaxies, left_out
@@ -87,7 +93,7 @@ class TrainingInputs:
                 f"Only one of {self.catalogue.name} and {target.name} has a known flux unit.\n"
                 "Give the other's with --flux-unit or --zero-point."
             )
-        survey = target.sample(_TARGET_ROWS).photometry
+        survey = target.fair_photometry(_TARGET_ROWS)
         ratio = training_weights(galaxies.photometry, survey, seed=settings.seed)
         if settings.target_weights == "galaxies":
             return replace(galaxies, weights=galaxies.weights * ratio)
@@ -96,8 +102,7 @@ class TrainingInputs:
         # Counts and limits mean most in the band that the survey was selected in.
         if settings.reference_band is None and (band := cut_band(survey)) is not None:
             galaxies = replace(galaxies, reference=band)
-        survey = survey.in_bands(np.array([galaxies.reference]))
-        survey = survey[survey.observed[:, 0] & (survey.flux[:, 0] > 0)]
+        survey = survey[(survey.observed & (survey.flux > 0))[:, galaxies.reference]]
         return replace(
             galaxies, target=survey if len(survey) >= MIN_TRAINING_ROWS else None, target_ratio=ratio
         )

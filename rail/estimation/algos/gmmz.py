@@ -207,7 +207,10 @@ class GmmzEstimator(CatEstimator):
         arrays = engine.run(sources.photometry, ids, sources.flags)
         if first:
             warn_outside_training(
-                int(np.count_nonzero(arrays["flags"] & Flag.OUTSIDE_TRAINING)), len(ids), "the input"
+                int(np.count_nonzero(arrays["flags"] & Flag.OUTSIDE_TRAINING)),
+                len(ids),
+                "the input",
+                extended=bool(self.model.shortfall),
             )
         if config.fill_unfitted:
             _fill_unfitted(arrays, engine, self.model)
