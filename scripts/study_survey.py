@@ -2,7 +2,7 @@
 
     python scripts/study_survey.py BENCHMARK_FOLDER
 
-The folder holds dc2-{train,test,blends}.fits and cfhtls-{train,test}.fits.
+The folder holds dc2-{train,test,blends}.fits.
 """
 
 from __future__ import annotations
@@ -17,7 +17,6 @@ from astropy.table import Table, vstack
 from harness import evidence_table, gmmz, posterior, print_table, single_scores
 from scipy.special import expit
 
-from blendz_gmm import Flag
 from blendz_gmm.inference.scores import detection_scores
 
 #: Completeness falls from 73% to 27% over twice this many magnitudes.
@@ -49,6 +48,9 @@ def study_mocks(seed: int) -> list[list[str]]:
     gmmz("simulate", "-o", "mixed.fits", "--seed", seed + 1, *BLENDS)
     gmmz("simulate", "-o", "survey.fits", "--seed", seed + 2, "--sources", 6000, *BLENDS)
     tapered(Table.read("clean.fits"), 23.5).write("tapered.fits")
+    shallow = Table.read("tapered.fits")
+    shallow[shallow["redshift"] < 1.35].write("shallow.fits")
+    extend = ("--target", "survey.fits", "--filters", "lsst2016")
     is_blend = np.asarray(Table.read("survey.fits")["n_constituents"]) > 1
     mixed = ("mixed.fits", "--redshift-column", "brightest_redshift_i")
     cases = {
@@ -58,6 +60,9 @@ def study_mocks(seed: int) -> list[list[str]]:
         "20% blends, `--blend-fraction 0.2`": (*mixed, "--blend-fraction", 0.2),
         "half complete at i = 23.5": ("tapered.fits",),
         "the same, with `--target`": ("tapered.fits", "--target", "survey.fits"),
+        "the same, with `--filters` too": ("tapered.fits", *extend),
+        "also ending at z = 1.35, with `--target`": ("shallow.fits", *extend, "--no-extend"),
+        "that set, with `--filters` too": ("shallow.fits", *extend),
     }
     rows = []
     for name, options in cases.items():
@@ -90,26 +95,13 @@ def study_target(folder: Path) -> list[list[str]]:
     cases = {
         "no options": (),
         "`--target`": ("--target", test),
+        "`--target --filters`": ("--target", test, "--filters", "lsst2016"),
         "`--target --target-weights galaxies`": ("--target", test, "--target-weights", "galaxies"),
     }
     for name, options in cases.items():
         gmmz("train", "dc2-tapered.fits", *options, "--overwrite")
         scores = single_scores(posterior(test, Path("model.hdf5")), Table.read(test)["redshift"], z_max=3.0)
         rows.append([name, f"{scores['rms']:.4f}", f"{scores['cde_loss']:.2f}"])
-    return rows
-
-
-def study_flag(folder: Path) -> list[list[str]]:
-    train, test = (Table.read(folder / f"cfhtls-{part}.fits") for part in ("train", "test"))
-    train[train["survey"] == "DEEP2/3"].write("deep2.fits")
-    gmmz("train", "deep2.fits", "--overwrite")
-    result, rows = posterior(folder / "cfhtls-test.fits", Path("model.hdf5")), []
-    flagged = result["flags"] & Flag.OUTSIDE_TRAINING > 0
-    outlier = np.asarray(abs(result["zmean"] - test["redshift"]) / (1 + test["redshift"]) >= 0.15)
-    for survey in ("DEEP2/3", "3D-HST"):
-        own = test["survey"] == survey
-        shares = (flagged[own], outlier[own & flagged], outlier[own & ~flagged])
-        rows.append([survey, *(f"{share.mean():.1%}" for share in shares)])
     return rows
 
 
@@ -125,8 +117,6 @@ def main() -> None:
         print_table(
             "DC2, half complete at i = 23.3", ["Training", "RMS", "CDE loss"], study_target(arguments.folder)
         )
-        header = ["Test galaxies", "Flagged", "Outliers among them", "Among the rest"]
-        print_table("Trained on DEEP2", header, study_flag(arguments.folder))
 
 
 if __name__ == "__main__":

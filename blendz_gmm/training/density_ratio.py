@@ -160,8 +160,8 @@ def share_beyond(train: Photometry, target: Photometry, ratio: float, *, seed: i
     with warnings.catch_warnings(action="ignore", category=GmmzWarning):  # `training_weights` gives them
         _, training, test, _ = _common_space(train, target, rng)
     points = test.data[random_rows(test.n, _HELD_OUT, rng)]
-    # The ball should hold a few of each set, if the two are alike.
-    neighbours = min(int(np.ceil(_FEW * max(training.n / test.n, 1))), max(1, int(ratio * training.n / 2)))
+    # The ball should hold a few training galaxies, and one source if the two sets are alike.
+    neighbours = min(max(_FEW, -(-training.n // test.n)), max(1, int(ratio * training.n / 2)))
     others = _ball_counts(training, test, points, [neighbours], workers=1)[0] - 1
     return float(np.mean(neighbours / training.n < ratio * others / test.n))
 

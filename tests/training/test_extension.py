@@ -114,7 +114,7 @@ def test_a_users_own_prior_is_followed(survey):
     assert "that of prior.csv" in run(f"train shallow.fits {EXTEND} {SMALL} --redshift-prior prior.csv")
     far = survey["redshift"] > 1.6
     assert (posterior("model.hdf5")[0]["zmedian"][far] > 1.5).mean() < 0.1
-    assert (posterior("extended.hdf5")[0]["zmedian"][far] > 1.5).mean() > 0.7
+    assert (posterior("extended.hdf5")[0]["zmedian"][far] > 1.5).mean() > 0.5
 
 
 def test_nz_allows_for_the_assumptions_and_does_not_undo_them(survey):

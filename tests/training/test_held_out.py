@@ -86,7 +86,8 @@ def test_the_correction_scales_the_odds_of_the_colours_alone():
     np.testing.assert_allclose(corrected, 0.6 * colour_odds(model) + 0.1, atol=1e-5)
 
 
-def test_a_pz_that_is_too_wide_is_sharpened_though_the_cde_loss_hardly_moves():
+def test_a_pz_that_is_too_wide_is_sharpened_though_the_cde_loss_hardly_moves(monkeypatch):
+    monkeypatch.setattr("blendz_gmm.training.held_out._WORTHWHILE", 0.2)  # so that no error scale is kept
     settings, (photometry, redshift) = (
         TrainingSettings(components=10, fits=2),
         with_stated_errors(6000, 1, 1.2),
