@@ -1,7 +1,7 @@
 """Time gmmz beside FlexZBoost and GPz, in one run on the same core (Linux).
 
     pip install -e '.[simulate,benchmark]'
-    python scripts/benchmark.py [--parts inference,corners,scale,kernels]
+    python scripts/benchmark.py [--parts training,inference,corners,scale,kernels]
 
 The DC2 galaxies are those that RAIL ships. gmmz is timed as whole commands, start-up included,
 with its kernels already compiled. It writes up to 2 GB under --folder.
@@ -77,10 +77,26 @@ def rate(source: Path | str, count: int, *arguments: object) -> float:
     return count / timed(arguments[0], "rows.fits", *arguments[1:], "-o", "out.hdf5", "--overwrite")[0]
 
 
+def training() -> None:
+    galaxies = blendz_gmm.load_catalogue(TRAINING)
+    galaxies[galaxies["redshift"] < 1.35].write("shallow.fits")
+    extended = ("shallow.fits", "--target", VALIDATION, "--filters", "lsst2016")
+    seconds = defaultdict(list)
+    for _ in range(3):
+        for name, options in (("`train`", [TRAINING]), ("`train`, extended from z < 1.35", extended)):
+            seconds[name].append(timed("train", *options, "-o", "timed.hdf5", "--overwrite")[0])
+        for name in PEERS:
+            seconds[name].append(peer(name, TRAINING, "train"))
+    rows = [
+        [name, f"{np.median(own):.0f}", f"{min(own):.0f} to {max(own):.0f}"] for name, own in seconds.items()
+    ]
+    print_table("Training", ["Code", "Seconds", "Range"], rows)
+
+
 def inference() -> None:
-    seconds = {"`train`": timed("train", TRAINING, "--overwrite")[0]}
-    seconds |= {name: peer(name, TRAINING, "train") for name in PEERS}
-    print_table("Training", ["Code", "Seconds"], [[name, f"{own:.0f}"] for name, own in seconds.items()])
+    gmmz("train", TRAINING, "--overwrite")
+    for name in PEERS:
+        peer(name, TRAINING, "train")
     rates = defaultdict(list)
     for _ in range(ROUNDS):  # in turns, since a shared machine's speed drifts
         for name in PEERS:
@@ -194,7 +210,7 @@ def prepare() -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (inference, corners, scale, kernels)}
+    parts = {part.__name__: part for part in (training, inference, corners, scale, kernels)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--parts", default=",".join(parts))
     parser.add_argument("--folder", help="where to put the temporary files")

@@ -33,8 +33,8 @@ _SMALLER, _LARGER = (0.85, 0.72, 0.6, 0.5), (1.2, 1.4, 1.7, 2.0)
 #: A scale is kept if it lowers the CDE loss by this part of it, and by this many standard errors.
 _WORTHWHILE, _SIGNIFICANT = 0.02, 3.0
 #: p(z) is raised to the first of these powers that brings the PIT's variance within one standard error of a
-#: uniform one's, if it was further off than chance leaves it once in a hundred times.
-_SHARPER, _BLUNTER, _BY_CHANCE = np.arange(1.05, 2.01, 0.05), np.arange(0.95, 0.59, -0.05), 2.5
+#: uniform one's, if it was significantly off.
+_SHARPER, _BLUNTER = np.arange(1.05, 2.01, 0.05), np.arange(0.95, 0.59, -0.05)
 #: A slope of the odds within this of 1, or within two standard errors, is left at 1.
 _HARMLESS = 0.1
 #: ln odds beyond this are certain enough; they would otherwise decide the fit.
@@ -86,7 +86,7 @@ class HeldOut:
         The CDE loss hardly tells a calibrated p(z) from one that is a little too wide, so it has no say.
         """
         noise = (180 * max(np.isfinite(as_given.pit).sum(), 1)) ** -0.5  # of the variance of a uniform sample
-        if not abs(excess := _excess(as_given)) > _BY_CHANCE * noise:
+        if not abs(excess := _excess(as_given)) > _SIGNIFICANT * noise:
             return 1.0, as_given
         posteriors = self._posteriors(error_scale)
         for power in _BLUNTER if excess > 0 else _SHARPER:
