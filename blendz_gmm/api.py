@@ -138,6 +138,7 @@ def train(
     overwrite: bool = False,
     weight_column: str | None = None,
     target: Any = None,
+    stars: Any = None,
     suspects: PathLike | None = None,
     workers: int | None = None,
     **options: Any,
@@ -150,7 +151,7 @@ def train(
     """
     reading, settings = _split(options, TrainingSettings)
     _check_workers(workers)
-    inputs = TrainingInputs.open(catalogue, reading, weight_column, target)
+    inputs = TrainingInputs.open(catalogue, reading, weight_column, target, stars)
     model, listed = (None if path is None else Path(path) for path in (output, suspects))
     return run_train(inputs, model, settings, suspects=listed, workers=workers, overwrite=overwrite)
 

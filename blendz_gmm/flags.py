@@ -17,6 +17,7 @@ class Flag(IntFlag):
     BAD_PRIOR = 256
     OUTSIDE_TRAINING = 512
     TOO_SMALL = 1024
+    STAR = 2048
 
 
 #: Sources with any of these have NaN for every result.
@@ -34,4 +35,5 @@ MEANINGS = {
     Flag.BAD_PRIOR: "the source's own blend prior is not a probability",
     Flag.OUTSIDE_TRAINING: "of a brightness, colour or redshift that the training set lacks",
     Flag.TOO_SMALL: "too small for a galaxy of its brightness: probably a star, and no blend",
+    Flag.STAR: "more likely a star than a galaxy",
 }

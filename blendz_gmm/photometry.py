@@ -70,6 +70,12 @@ class Photometry:
             return np.where(observed[:, :, None] & observed[:, None, :], self.covariance, 0.0)
         return np.where(observed, self.error, 0.0)[:, :, None] ** 2 * np.eye(len(self.bands))
 
+    def scaled(self, factors: FloatArray) -> Photometry:
+        """Each source made brighter by its factor, at the same signal-to-noise."""
+        factors = factors[:, None]
+        covariance = None if self.covariance is None else self.covariance * factors[:, :, None] ** 2
+        return replace(self, flux=self.flux * factors, error=self.error * factors, covariance=covariance)
+
     def with_error_scale(self, scale: float) -> Photometry:
         """Multiply the errors of well-detected fluxes by `scale`; those of faint ones hardly change."""
         if scale == 1:

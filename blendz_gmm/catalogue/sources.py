@@ -20,6 +20,8 @@ from blendz_gmm.tables.numbers import as_numbers, as_switches
 
 #: A redshift of 0 or less, or above this, is a marker.
 HIGHEST_REDSHIFT = 30.0
+#: The Galaxy's stars move at under 600 km/s.
+_AT_REST = 0.002
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,7 @@ class Sources:
         redshift_error: The same shape, with 0 where it is unusable; None if the catalogue has none.
         extra: The columns that were asked for by name.
         undetected: Shape (sources, bands): where a marker of non-detection became a flux of zero.
+        at_rest: Which sources have one redshift, and that of a star.
     """
 
     ids: Array
@@ -43,6 +46,7 @@ class Sources:
     redshift_error: FloatArray | None
     extra: dict[str, Array]
     undetected: BoolArray
+    at_rest: BoolArray
 
 
 def numbers_in(raw: Mapping[str, Array], flags: Collection[str] = ()) -> Values:
@@ -62,6 +66,8 @@ def make_sources(plan: Plan, raw: Mapping[str, Array], ids: Array, extra: dict[s
         Flag.NO_DATA,
     )
     redshift = _stack([values(ref) for ref in plan.redshifts], size)
+    at_rest = (abs(redshift) <= _AT_REST).any(axis=1) & (redshift.shape[1] == 1)
+    at_rest &= 0 not in plan.unknown_redshifts
     redshift[~((redshift > 0) & (redshift <= HIGHEST_REDSHIFT))] = np.nan
     for marker in plan.unknown_redshifts:
         redshift[np.abs(redshift - marker) <= 3e-7 * marker] = np.nan  # single precision moves it
@@ -69,7 +75,7 @@ def make_sources(plan: Plan, raw: Mapping[str, Array], ids: Array, extra: dict[s
     if plan.redshift_errors:
         error = _stack([standard_deviation(values(ref), kind) for ref, kind in plan.redshift_errors], size)
         error[~((error > 0) & (error <= HIGHEST_REDSHIFT))] = 0.0
-    return Sources(ids, photometry, flags.astype(np.int32), redshift, error, extra, undetected)
+    return Sources(ids, photometry, flags.astype(np.int32), redshift, error, extra, undetected, at_rest)
 
 
 def _stack(columns: Sequence[FloatArray], size: int) -> FloatArray:
@@ -118,4 +124,5 @@ def join_sources(pieces: Sequence[Sources]) -> Sources:
         None if first.redshift_error is None else joined("redshift_error"),
         {name: np.concatenate([piece.extra[name] for piece in pieces]) for name in first.extra},
         joined("undetected"),
+        joined("at_rest"),
     )

@@ -34,6 +34,11 @@ def describe_blends(
             lines.append(
                 "That is far from the prior; --blend-prior fit uses it for p_blend and false alarms."
             )
+    if "star_share" in results:
+        lines.append(
+            f"Stars: {results['stars']:,} ({results['stars'] / max(results['sources'], 1):.1%}) have p_star "
+            "above 0.5. They are no blends, and are left out of the blend fraction and of n(z)."
+        )
     if results["too_small"]:
         lines.append(f"Too small to be galaxies, and so no blends: {results['too_small']:,}.")
     if undecided := [f"{results[key]:,} {cause}" for key, cause in _UNDECIDED.items() if results[key]]:

@@ -27,6 +27,7 @@ def describe_model(
         f"Bands: {', '.join(model.bands)}.",
         *describe_left_out(record["left_out"]),
         *_describe_wrong_redshifts(model, suspects),
+        *_describe_stars(model),
         f"Reference band: {model.reference_band}{' (chosen)' * chose_band}.",
         f"Components: {record['components']}{chosen}.",
         f"Fits: {made}; {sum(fit['converged'] for fit in fits)} converged, "
@@ -120,3 +121,17 @@ def _describe_extension(model: Model, settings: TrainingSettings) -> list[str]:
         f"Filters: {', '.join(model.record['filters'].values())}.",
         f"Zero points, as flux over the templates': {factors}.",
     ]
+
+
+def _describe_stars(model: Model) -> list[str]:
+    if not (found := model.record.get("stars")):
+        return []
+    if model.stars:
+        basis = "colours and shapes" if model.stars.shapes else "colours"
+        return [f"Stars: learnt from the {basis} of {found['rows']:,}; reduce and select will give p_star."]
+    cause = {
+        "too few": "are too few in some band",
+        "like galaxies": "look like the galaxies, so 0 seems to mean that there is no redshift",
+        "faint": "are fainter than the galaxies, as failed spectra are",
+    }[found["doubt"]]
+    return [f"Stars: none are learnt. The {found['rows']:,} rows at redshift 0 {cause}. See --stars."]

@@ -62,6 +62,17 @@ def _faint_limit(_: click.Context, __: click.Parameter, text: str) -> float | st
     help="p(z | m) for that extension, as rows of magnitude, redshift and perhaps weight; BPZ's by default.",
 )
 @click.option(
+    "--stars",
+    type=click.Path(path_type=Path),
+    metavar="CATALOGUE",
+    help="Learn stars from this catalogue, in place of the training rows at redshift 0.",
+)
+@click.option(
+    "--learn-stars/--no-learn-stars",
+    default=True,
+    help="Learn stars from the training rows at redshift 0, if 100 or more are unlike the galaxies.",
+)
+@click.option(
     "--suspects",
     type=click.Path(path_type=Path),
     metavar="TABLE",
@@ -128,7 +139,9 @@ def command(
     from blendz_gmm.pipeline.inputs.training_inputs import TrainingInputs
     from blendz_gmm.pipeline.train import run_train
 
-    inputs = TrainingInputs.open(catalogue, reading, options["weight_column"], options["target"])
+    inputs = TrainingInputs.open(
+        catalogue, reading, options["weight_column"], options["target"], options["stars"]
+    )
     with progress_bar(quiet, unit="fits") as progress:
         model = run_train(
             inputs,

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass, fields
 from numbers import Real
 
 import numpy as np
@@ -19,6 +19,7 @@ from blendz_gmm.errors import GmmzError
 from blendz_gmm.flags import NOT_FITTED, Flag
 from blendz_gmm.inference.blend_fraction import BlendFraction, fit_blend_fraction, weights_for_shares
 from blendz_gmm.inference.labels import Calibration
+from blendz_gmm.inference.stars import LIKELY_STAR, StarShare
 
 #: The catalogue's share of blends, each source's own chance, "fit", what labels gave, or None.
 BlendPrior = float | FloatArray | str | Calibration | None
@@ -26,8 +27,10 @@ BlendPrior = float | FloatArray | str | Calibration | None
 _UNANIMOUS = Flag.POOR_FIT | Flag.OUTSIDE_TRAINING
 EVIDENCE_COLUMNS = (
     *("ln_evidence", "ln_brightness_evidence", "ln_shape_evidence"),
-    *("flags", "fit_probability", "ln_fit_ratio", "companion_share"),
+    *("flags", "fit_probability", "ln_fit_ratio", "companion_share", "ln_bayes_star", "reference_flux"),
 )
+#: Against a star, a source is a blend with this prior, whatever the catalogue's share turns out to be.
+_USUAL_BLENDS = 0.1
 CALIBRATION_COLUMNS = ("flux_1", "flux_2", "zmean")
 
 
@@ -42,6 +45,7 @@ class Evidences:
         ln_shape: The part of `ln_evidence` that is owed to the shapes, if the model has them.
         flux_and_redshift: If a calibration needs them: the whole source's reference flux, and its mean
             redshift as one galaxy.
+        as_star: If the model has stars: the ln Bayes factor for one against galaxies, and the reference flux.
     """
 
     ln_evidence: FloatArray
@@ -51,6 +55,7 @@ class Evidences:
     companion_share: FloatArray | None = None
     ln_shape: FloatArray | None = None
     flux_and_redshift: FloatArray | None = None
+    as_star: FloatArray | None = None
 
     def __getitem__(self, rows: Array) -> Evidences:
         columns = (getattr(self, entry.name) for entry in fields(self))
@@ -78,9 +83,14 @@ class Evidences:
             flux = sum(results[1][f"flux_{number}"][:, reference].astype(float) for number in (1, 2))
             known = np.column_stack([flux, results[0]["zmean"]])
         share, shape = optional("companion_share", 1), optional("ln_shape_evidence")
-        return cls(
-            ln_evidence, flags, column("fit_probability"), brightness.astype(float), share, shape, known
-        )
+        as_star = None
+        if "ln_bayes_star" in results[0]:
+            with np.errstate(invalid="ignore"):
+                ln_blend = np.nan_to_num(np.diff(ln_evidence - brightness)[:, 0], nan=-np.inf)
+                ln_galaxy = np.logaddexp(np.log1p(-_USUAL_BLENDS), np.log(_USUAL_BLENDS) + ln_blend)
+            as_star = np.column_stack([results[0]["ln_bayes_star"] - ln_galaxy, results[0]["reference_flux"]])
+        fits = column("fit_probability")
+        return cls(ln_evidence, flags, fits, brightness.astype(float), share, shape, known, as_star)
 
     @classmethod
     def join(cls, chunks: Sequence[Evidences]) -> Evidences:
@@ -165,7 +175,8 @@ class BlendRule:
     def __init__(self, sample: Evidences, blend_prior: BlendPrior = None, threshold: float = 1.0) -> None:
         check_rule(blend_prior, threshold)
         self.threshold, self._even_decisions = threshold, blend_prior is None
-        usable = sample.usable
+        self.stars = None if sample.as_star is None else StarShare.fit(*sample.as_star.T)
+        usable = sample.usable & ~(self._p_star(sample) > LIKELY_STAR)
         self.fraction = fit_blend_fraction(sample.ln_evidence[usable], sample.ln_brightness[usable])
         self._calibration = blend_prior if isinstance(blend_prior, Calibration) else None
         with np.errstate(divide="ignore"):
@@ -183,6 +194,16 @@ class BlendRule:
             self.fraction = BlendFraction(tuple(shares.tolist()), error, self.fraction.ln_weights)
             self._shares, self._for_depth = shares[None], self.fraction.ln_weights - np.log(shares)
 
+    @property
+    def about_stars(self) -> dict[str, object]:
+        """What a table's header says of their share."""
+        return {"star_share": asdict(self.stars)} if self.stars else {}
+
+    def _p_star(self, evidences: Evidences) -> FloatArray:
+        if self.stars is None or evidences.as_star is None:
+            return np.zeros(len(evidences.flags))
+        return np.where(evidences.source_flags & NOT_FITTED, np.nan, self.stars.p_star(*evidences.as_star.T))
+
     def _ln_posterior(self, evidences: Evidences, prior: FloatArray | None = None) -> FloatArray:
         """Of each hypothesis, up to a constant."""
         ln_posterior = (
@@ -198,12 +219,15 @@ class BlendRule:
         """The columns of the evidence table, all but `id`. `own_prior` is needed if the sample had one.
 
         A source that no hypothesis fits keeps its prior, and has `n_constituents` 0. One that is too small
-        is no blend.
+        is no blend. Nor is a likely star, which holds no galaxy.
         """
-        hypotheses, ln_evidence, usable = evidences.hypotheses, evidences.ln_evidence, evidences.usable
+        hypotheses, ln_evidence, p_star = evidences.hypotheses, evidences.ln_evidence, self._p_star(evidences)
+        star = p_star > LIKELY_STAR
+        usable = evidences.usable & ~star
         prior = self._shares if own_prior is None else _prior_shares(own_prior, hypotheses)
         flags = evidences.source_flags | (np.isnan(prior[:, 0]) * np.int32(Flag.BAD_PRIOR))
-        fitted, small = flags & NOT_FITTED == 0, flags & Flag.TOO_SMALL > 0
+        flags |= star * np.int32(Flag.STAR)
+        fitted, small = flags & NOT_FITTED == 0, flags & (Flag.TOO_SMALL | Flag.STAR) > 0
         with np.errstate(divide="ignore", invalid="ignore"):
             ln_posterior = np.where(usable[:, None], self._ln_posterior(evidences, prior), np.log(prior))
             ln_posterior[small] = np.where(
@@ -215,12 +239,13 @@ class BlendRule:
             is_blend = usable & (np.logaddexp.reduce(odds[:, 1:], axis=1) - odds[:, 0] > self.threshold)
             is_triple = is_blend & (odds[:, 2:] - odds[:, 1:2] > self.threshold).any(axis=1)
             ln_bayes = np.where(fitted, ln_evidence[:, 1] - ln_evidence[:, 0], np.nan)
-        decided = (flags & Flag.POOR_FIT == 0) & np.isfinite(probability[:, 0])
+        decided = (flags & (Flag.POOR_FIT | Flag.STAR) == 0) & np.isfinite(probability[:, 0])
         columns = {
             **{f"ln_evidence_{k}": values for k, values in enumerate(ln_evidence.T, 1)},
             "ln_bayes": ln_bayes,
             "p_blend": np.minimum(probability[:, 1:].sum(axis=1), 1.0),
             **({"p_triple": probability[:, 2]} if hypotheses == 3 else {}),
+            **({"p_star": p_star} if self.stars else {}),
             "n_constituents": np.where(decided, 1 + is_blend + is_triple, 0).astype(np.int16),
             "flags": flags,
             **{f"fit_probability_{k}": values for k, values in enumerate(evidences.fit_probability.T, 1)},
@@ -273,6 +298,7 @@ class DecisionTally:
     not_fitted: int = 0
     bad_prior: int = 0
     too_small: int = 0
+    stars: int = 0
     expected_singles: float = 0.0
     expected_false_alarms: float = 0.0
 
@@ -283,6 +309,10 @@ class DecisionTally:
         self.singles += int((number == 1).sum())
         self.blends += int((number > 1).sum())
         self.triples += int((number == 3).sum())
+        self.stars += int(np.count_nonzero(flags & Flag.STAR))
+        flags = np.where(
+            flags & Flag.STAR, flags & Flag.BAD_PRIOR, flags
+        )  # it explains a poor fit or a small size
         self.poor_fit += int(np.count_nonzero(flags & Flag.POOR_FIT))
         self.not_fitted += int(np.count_nonzero(flags & NOT_FITTED))
         self.bad_prior += int(np.count_nonzero(flags & Flag.BAD_PRIOR))

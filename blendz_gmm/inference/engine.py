@@ -35,6 +35,13 @@ from blendz_gmm.simd.lanes import LANES
 _FEW_SAMPLES, _OFF_GRID = 50, 0.01
 #: A source is outside the training set if over this part of its p(z) is assumed.
 _MOSTLY = 0.5
+#: Few sources need draws as stars, and those are far from being one.
+_STAR_DRAWS = 64
+#: A source whose chi^2 as a star has less than this chance gets at most these ln odds of being one.
+_LEAST_AS_STAR, _NO_STAR = 1e-6, -10.0
+#: Galaxies of rare colours would pass for stars despite their size, so beside shapes the colours' ln odds
+#: count for this much. It gives the least logistic loss in cross-validation on CFHTLenS.
+_BESIDE_SHAPES = 0.7
 #: Sources are done in blocks of about this many numbers, which bounds the working memory.
 _BLOCK_VALUES = 2_000_000
 
@@ -82,17 +89,15 @@ class Inference:
         featureless, parts = (members.widened(featureless), 2) if members else (featureless, 1)
         self._featureless = Prior(featureless, parts, self._prior.scale)
         beam_capacity(self._prior, settings.search_width)  # refuses a search that is too large
-        self._as_single = None
+        shared = {
+            name: getattr(settings, name) for name in ("draws", "seed", "error_floor", "selection_band")
+        }
+        alone = InferenceSettings(**shared, keep_samples=0, grid_points=11)
+        self._as_single = self._as_star = None
         if model.odds_correction and prior.parts > 1:
-            alone = InferenceSettings(
-                **{
-                    name: getattr(settings, name)
-                    for name in ("draws", "seed", "error_floor", "selection_band")
-                },
-                keep_samples=0,
-                grid_points=11,
-            )
-            self._as_single = Inference(replace(model, shapes=None), alone)
+            self._as_single = Inference(replace(model, shapes=None, stars=None), alone)
+        if model.stars and self.constituents == 1:
+            self._as_star = Inference(model.stars, replace(alone, draws=min(alone.draws, _STAR_DRAWS)))
 
         points = np.arange(whole_vectors(len(self.grid))) * self.grid[1]
         coordinate, jacobian = points, np.ones_like(points)
@@ -114,6 +119,7 @@ class Inference:
             "ln_brightness_evidence",
             *(["companion_share"] if self._prior.parts > 1 else []),
             *(["ln_shape_evidence"] if self._model.shapes else []),
+            *(["ln_bayes_star", "reference_flux"] if self._as_star else []),
         ]
         shapes: dict[str, tuple[int, ...]] = {"pdf": self.grid.shape}
         shapes |= dict.fromkeys(scalars, ())
@@ -187,6 +193,8 @@ class Inference:
                     self._correct_odds(columns, {name: values[rows] for name, values in single.items()})
                 elif self._as_single:
                     self._correct_odds(columns, self._as_single.run(photometry[rows], np.asarray(ids)[rows]))
+                if self._as_star:
+                    columns |= self._against_stars(columns, photometry[rows], np.asarray(ids)[rows])
                 marks[rows] |= columns.pop("flags")
                 unbroken = rows[-1] - rows[0] < len(rows)
                 where = slice(rows[0], rows[-1] + 1) if unbroken else rows  # a slice is quicker
@@ -279,13 +287,35 @@ class Inference:
         """Scale the ln odds of the colours, at the source's brightness, as training found that they need."""
         assert self._model.odds_correction
         slope, intercept = self._model.odds_correction
-        two, one = (
-            each["ln_evidence"] - each.get("ln_shape_evidence", 0.0) - each["ln_brightness_evidence"]
-            for each in (blend, single)
-        )
-        ln_odds = two - one
+        ln_odds = _ln_colour_evidence(blend) - _ln_colour_evidence(single)
         has_colours = np.isfinite(ln_odds) & (single["n_bands"] > 1)
         blend["ln_evidence"] += np.where(has_colours, (slope - 1) * ln_odds + intercept, 0.0)
+
+    def _against_stars(
+        self, galaxy: dict[str, Array], photometry: Photometry, ids: Array
+    ) -> dict[str, Array]:
+        """The ln odds of a star against one galaxy, from the colours and shape at the source's brightness.
+
+        A source beyond the training stars' brightness is scaled to the nearest that they have. One that is
+        far from all their colours is no star, however badly it fits a galaxy.
+        """
+        assert self._as_star and self._model.stars
+        stars, band = self._model.stars, self.bands.index(str(self.settings.selection_band))
+        flux = np.where(photometry.observed, photometry.flux, np.nan)
+        own, (faintest, *_, brightest) = flux[:, band], stars.flux_quantiles[:, band]
+        lit = (own > 3 * photometry.error[:, band]) & (faintest > 0)
+        factor = np.where(lit, np.clip(own, faintest, brightest) / own, 1.0)
+        star = self._as_star.run(photometry.scaled(factor), ids)
+        ln_odds = (
+            _ln_colour_evidence(star) + (star["n_bands"] - 1) * np.log(factor) - _ln_colour_evidence(galaxy)
+        )
+        if stars.shapes:
+            ln_odds = _BESIDE_SHAPES * ln_odds + star["ln_shape_evidence"] - galaxy["ln_shape_evidence"]
+        fits = star["fit_probability"] > _LEAST_AS_STAR
+        return {
+            "ln_bayes_star": np.where(fits, ln_odds, np.fmin(ln_odds, _NO_STAR)),
+            "reference_flux": flux[:, self._model.reference_index],
+        }
 
     def _described(self, density: FloatArray, pdf: str, prefix: str) -> dict[str, Array]:
         """A normalised p(z) and its summaries. One that is wholly above the grid piles up at its end."""
@@ -296,6 +326,11 @@ class Inference:
         return {pdf: density} | {
             prefix + name: values for name, values in summarise(self.grid, density).items()
         }
+
+
+def _ln_colour_evidence(columns: Mapping[str, Array]) -> FloatArray:
+    """That of the fluxes alone, given the one in the selection band."""
+    return columns["ln_evidence"] - columns.get("ln_shape_evidence", 0.0) - columns["ln_brightness_evidence"]
 
 
 def _close_pairs(settings: InferenceSettings, draws: PriorDraws, logarithmic: bool) -> ClosePairs | None:

@@ -32,7 +32,15 @@ _MARGIN = 1.0
 _MOST_SPREAD = 0.12
 #: The columns that only likely blends have.
 _PAIR_REDSHIFTS = tuple(f"z{c}_{name}" for c in (1, 2) for name in ("mean", "lo68", "hi68", "lo95", "hi95"))
-_DECISIONS = ("p_blend", "n_constituents", "flags", "companion_share", "ln_bayes_flux", "ln_bayes_shape")
+_DECISIONS = (
+    "p_blend",
+    "p_star",
+    "n_constituents",
+    "flags",
+    "companion_share",
+    "ln_bayes_flux",
+    "ln_bayes_shape",
+)
 
 
 class BothHypotheses:

@@ -47,6 +47,7 @@ class Model:
         error_scale: What the errors of well-detected fluxes are multiplied by.
         odds_correction: The slope and intercept that the ln odds of a blend's colours need, if any.
         sharpening: The power to which a single galaxy's p(z) is raised.
+        stars: A model of the stars, if they were learnt. Its redshift means nothing.
     """
 
     mixture: Mixture
@@ -67,6 +68,7 @@ class Model:
     error_scale: float = 1.0
     odds_correction: tuple[float, float] | None = None
     sharpening: float = 1.0
+    stars: Model | None = None
 
     @property
     def shortfall(self) -> Shortfall | None:
@@ -93,4 +95,5 @@ class Model:
         additions += [-self.sharpening] if self.sharpening != 1 else []
         for values in (self.mixture.weights, self.mixture.means, self.mixture.covariances, *additions):
             digest.update(np.ascontiguousarray(values, "<f8").tobytes())
+        digest.update(self.stars.identity.encode() if self.stars else b"")
         return digest.hexdigest()[:16]

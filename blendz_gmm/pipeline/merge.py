@@ -159,7 +159,7 @@ def _merged_provenance(first: Provenance, shards: list[_ShardFile]) -> Provenanc
     settings = {key: value for key, value in first.settings.items() if key != "shard"}
     own = [each.provenance.results for each in shards]
     results = first.results | {
-        kind: {name: sum(each[kind][name] for each in own) for name in first.results[kind]}
+        kind: {name: sum(each[kind].get(name, 0) for each in own) for name in first.results[kind]}
         for kind in ("flags", "unobserved", "undetected")
     }
     if first.format == Format.POSTERIOR:
@@ -167,5 +167,6 @@ def _merged_provenance(first: Provenance, shards: list[_ShardFile]) -> Provenanc
             columns, settings, {kind: results[kind] for kind in ("unobserved", "undetected")}
         )
     else:
-        results |= {entry.name: sum(each[entry.name] for each in own) for entry in fields(DecisionTally)}
+        totals = (entry.name for entry in fields(DecisionTally) if entry.name in first.results)
+        results |= {name: sum(each.get(name, 0) for each in own) for name in totals}
     return first.derived(first.format, settings, results)

@@ -109,8 +109,8 @@ def run_nz(
     )
     if bins and id_type is not None:
         chunks = (
-            (file.column("id", *rows), bin_index(file.column(settings.by, *rows), edges))
-            for file, *rows in survey.chunks()
+            (file.column("id", start, stop), survey.bins(file, start, stop, settings))
+            for file, start, stop in survey.chunks()
         )
         write_bins(bins, replace(provenance, format=Format.BINS), survey.n_rows, id_type, chunks)
     if realisations:
@@ -128,14 +128,10 @@ def _stack(survey: Survey, settings: TomographySettings) -> StackTally:
     tally = StackTally(
         len(edges) - 1, len(survey.grid), survey.features, max(1, math.ceil(survey.n_rows / _SAMPLE))
     )
-    for file, *rows in survey.chunks():
-        columns = {name: file.column(name, *rows) for name in {"flags", settings.by, *survey.features}}
-        tally.add(
-            bin_index(columns[settings.by], edges),
-            survey.weights(file, *rows),
-            file.read(PDF, *rows),
-            columns,
-        )
+    for file, start, stop in survey.chunks():
+        columns = {name: file.column(name, start, stop) for name in {"flags", *survey.features}}
+        bins, weights = survey.bins(file, start, stop, settings), survey.weights(file, start, stop)
+        tally.add(bins, weights, file.read(PDF, start, stop), columns)
     for index in np.flatnonzero(tally.weights == 0):
         lacking = "with a weight above 0 " if tally.counts[index] else ""
         raise GmmzError(

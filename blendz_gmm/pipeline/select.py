@@ -41,6 +41,7 @@ from blendz_gmm.tables.formats import check_table_suffix
 
 #: Gives the columns of a `BlendRule` for a run of rows.
 Selector = Callable[[int, int], dict[str, Array]]
+_BESIDE_PZ = ("flags", "p_blend", "p_star", "n_constituents")
 
 
 @dataclass(frozen=True)
@@ -53,13 +54,13 @@ class SelectSummary:
     prior: float | str | None
     #: The band in which any selection was allowed for, if one was.
     selection_band: str | None
-    #: With labels or their calibration: what goes in the header about it.
-    labels: dict[str, Any]
+    #: What goes in the header about any labels, their calibration, and stars.
+    found: dict[str, Any]
 
     @property
     def results(self) -> dict[str, Any]:
         """What the header records."""
-        return asdict(self.tally) | self.labels | (self.fraction.record if self.fraction else {})
+        return asdict(self.tally) | self.found | (self.fraction.record if self.fraction else {})
 
 
 def run_select(
@@ -130,7 +131,11 @@ def run_select(
         fraction = rule.fraction if tally.singles + tally.blends else None
         prior = f"column {blend_prior_column}" if column else "from labels" if calibrated else blend_prior
         summary = SelectSummary(
-            tally, fraction, prior, hypotheses.selection_band if hypotheses.any_depth else None, about_labels
+            tally,
+            fraction,
+            prior,
+            hypotheses.selection_band if hypotheses.any_depth else None,
+            about_labels | rule.about_stars,
         )
         asked = {"blend_prior_column": blend_prior_column} if column else {"blend_prior": blend_prior}
         settings = {**asked, "threshold": threshold, "ignore_depth": not hypotheses.any_depth}
@@ -183,13 +188,9 @@ def _write_pz(path: Path, hypotheses: Hypotheses, select: Selector, provenance: 
     def arrays(start: int, stop: int) -> tuple[dict[str, Array], list[str]]:
         decisions = select(start, stop)
         pdfs = average_over_hypotheses(decisions, [f.read(PDF, start, stop) for f in hypotheses.files])
-        ancil = {
-            "id": single.column("id", start, stop),
-            **{name: decisions[name] for name in ("flags", "p_blend", "n_constituents")},
-            **{
-                f"z{name}": values.astype(np.float32) for name, values in summarise(single.grid, pdfs).items()
-            },
-        }
+        ancil = {"id": single.column("id", start, stop)}
+        ancil |= {name: decisions[name] for name in _BESIDE_PZ if name in decisions}
+        ancil |= {f"z{name}": z.astype(np.float32) for name, z in summarise(single.grid, pdfs).items()}
         carried = apart_from(ancil, hypotheses.read_carried(start, stop))
         return {PDF: pdfs.astype(np.float32), **columns_by_path(ancil | carried)}, list(carried)
 

@@ -28,6 +28,7 @@ from blendz_gmm.results.table_file import TableFile, write_table
 from blendz_gmm.tables.formats import check_table_suffix
 from blendz_gmm.training.sample import TrainingSet
 from blendz_gmm.training.settings import TrainingSettings
+from blendz_gmm.training.stars import judge_stars, usable_stars, with_stars
 from blendz_gmm.training.threads import Threads
 from blendz_gmm.training.trainer import fit_model
 from blendz_gmm.training.wrong_redshifts import FEWEST_TO_SCREEN
@@ -100,8 +101,10 @@ def _fitted(
 ) -> Model:
     """The model, with a record of how its galaxies were read."""
     extension, reach = open_extension(inputs.catalogue, galaxies, settings)
+    stars = inputs.read_stars(galaxies)
     with Threads(workers or default_workers()) as threads:
         model = fit_model(galaxies, settings, inputs.catalogue.flux_unit, threads, progress, extension)
+        model = _with_any_stars(model, stars, galaxies.at_rest, settings.seed, threads)
     model.record.update(reach)
     if extension and galaxies.target:
         _warn_of_unmatched_bands(model, int(extension.templates.ln_wavelengths.argmin()))
@@ -124,6 +127,21 @@ def _fitted(
         reading=inputs.catalogue.reading,
         record=model.record | {"left_out": left_out, "catalogue_id": inputs.catalogue.identity},
     )
+
+
+def _with_any_stars(
+    model: Model, given: Photometry | None, at_rest: Photometry | None, seed: int, threads: Threads
+) -> Model:
+    """With the stars that were `given`, or else the rows `at_rest`, unless those only lack a redshift."""
+    stars = given or (at_rest and usable_stars(at_rest, model.reference_index))
+    if not stars:
+        return model
+    doubt = judge_stars(model, stars, seed, threads)
+    if given and doubt == "like galaxies":
+        message = "The sources of --stars look like the galaxies, so p_star will say little. Are they stars?"
+        warnings.warn(message, GmmzWarning, stacklevel=2)
+    model.record["stars"] = {"rows": len(stars), "doubt": doubt}
+    return with_stars(model, stars, seed, threads) if given or not doubt else model
 
 
 def _share_outside(model: Model, target: Photometry) -> float:

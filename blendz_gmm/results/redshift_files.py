@@ -46,7 +46,8 @@ def write_pz(
     path: Path, provenance: Provenance, read: Reader, n_rows: int, attributes: Mapping[str, Any]
 ) -> None:
     """The p(z), with the columns that a blend-aware posterior has."""
-    paths = [*GAUSSIANS.values(), *map(column_path, (*_BESIDE_PZ, *provenance.settings["carry"]))]
+    names = (*_BESIDE_PZ, "p_star") if "star_share" in provenance.results else _BESIDE_PZ
+    paths = [*GAUSSIANS.values(), *map(column_path, (*names, *provenance.settings["carry"]))]
     chunks = ({name: read(name, *rows) for name in paths} for rows in row_ranges(n_rows, COMPACT_ROWS))
     write_compact(path, n_rows, chunks, lambda: {**provenance.to_attributes(), **attributes})
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from blendz_gmm.arrays import Array, BoolArray, FloatArray
 from blendz_gmm.errors import GmmzError, GmmzWarning
-from blendz_gmm.limits import MAX_REDSHIFT, MIN_TRAINING_ROWS
+from blendz_gmm.limits import FEWEST_STARS, MAX_REDSHIFT, MIN_TRAINING_ROWS
 from blendz_gmm.photometry import Photometry
 from blendz_gmm.training.repeats import one_row_each
 from blendz_gmm.training.sample import TrainingSet, choose_reference
@@ -28,6 +28,7 @@ def prepare(
     redshift_error: FloatArray | None = None,
     weights: FloatArray | None = None,
     ids: Array | None = None,
+    at_rest: BoolArray | None = None,
     name: str = "The training set",
 ) -> tuple[TrainingSet, dict[str, int]]:
     """The usable galaxies, and how many rows were left out for each reason."""
@@ -42,9 +43,18 @@ def prepare(
     size = np.where(photometry.observed, np.maximum(abs(photometry.flux), photometry.error), 0.0)
     typical = np.median(size[size > 0]) if size.any() else 1.0
     lowest = np.finfo(float).tiny if settings.log_redshift else 0.0
+    sound = photometry.observed.any(axis=1) & (size < _ABSURD * typical).all(axis=1)
+    if (
+        at_rest is None
+        or at_rest.sum() < FEWEST_STARS
+        or not settings.learn_stars
+        or settings.method == "paper"
+    ):
+        at_rest = np.zeros(len(redshift), bool)
     tests = {
+        "redshift 0": ~at_rest,
         "no usable redshift": ((redshift >= lowest) & (redshift <= MAX_REDSHIFT)).all(axis=1),
-        "no usable photometry": photometry.observed.any(axis=1) & (size < _ABSURD * typical).all(axis=1),
+        "no usable photometry": sound,
         "no positive weight": np.isfinite(weights) & (weights > 0),
     }
     keep, left_out = np.ones(len(redshift), bool), {}
@@ -66,12 +76,15 @@ def prepare(
         message = f"{name} mixes singles and blends. Only its blends are used, so the model is one of blends."
         warnings.warn(message, GmmzWarning, stacklevel=2)
 
+    set_aside = photometry[at_rest & sound] if at_rest.any() else None
     photometry = photometry[keep].with_error_floor(settings.error_floor)
     _check_shapes(photometry, name)
     reference = _reference(photometry, settings.reference_band, name)
     columns = (redshift[keep], error[keep], weights[keep] / weights[keep].mean())
     ids = None if ids is None else ids[keep]
-    return TrainingSet(photometry, *columns, reference, settings.log_redshift, ids=ids), left_out
+    return TrainingSet(
+        photometry, *columns, reference, settings.log_redshift, ids=ids, at_rest=set_aside
+    ), left_out
 
 
 def _measured_bands(photometry: Photometry, rows: BoolArray, name: str) -> Photometry:

@@ -35,6 +35,8 @@ class TrainingSet:
     target: Photometry | None = None
     target_ratio: FloatArray | None = None
     ids: Array | None = None
+    #: The rows that were set aside for being at redshift 0, if they are many.
+    at_rest: Photometry | None = None
     #: The chance that each redshift is wrong, until that has been made part of `weights`.
     p_wrong: FloatArray | None = None
 

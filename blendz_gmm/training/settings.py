@@ -47,6 +47,8 @@ class TrainingSettings:
     filters: str | Mapping[str, str] | None = None
     #: A table of magnitudes and redshifts, to use in place of BPZ's p(z | m).
     redshift_prior: str | os.PathLike[str] | None = None
+    #: Whether the colour method learns stars from the rows at redshift 0, if there are enough.
+    learn_stars: bool = True
     log_redshift: bool = False
     error_floor: float = 0.0
     max_steps: int = 300

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import fields, replace
@@ -10,14 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from blendz_gmm.arrays import BoolArray, FloatArray, row_ranges
+from blendz_gmm.arrays import BoolArray, FloatArray, IntArray, row_ranges
 from blendz_gmm.catalogue.files import digest
 from blendz_gmm.catalogue.options import CatalogueOptions
 from blendz_gmm.catalogue.reader import open_catalogue
 from blendz_gmm.errors import GmmzError, warn_of_no_effect
-from blendz_gmm.flags import NOT_FITTED
+from blendz_gmm.flags import NOT_FITTED, Flag
 from blendz_gmm.inference.settings import InferenceSettings
-from blendz_gmm.inference.stacking import FEATURES
+from blendz_gmm.inference.stacking import FEATURES, bin_index
+from blendz_gmm.inference.stars import LIKELY_STAR, StarShare
 from blendz_gmm.mixture.model import FLUX_QUANTILE_LEVELS, Model
 from blendz_gmm.pipeline.inputs.training_inputs import TrainingInputs
 from blendz_gmm.results.model_file import read_model
@@ -27,9 +29,12 @@ from blendz_gmm.results.registry import PDF_FORMATS, Format, column_path
 from blendz_gmm.training.repeats import one_row_each
 from blendz_gmm.training.sample import TrainingSet, column_quantiles
 from blendz_gmm.training.settings import TrainingSettings
+from blendz_gmm.training.tomography_settings import TomographySettings
 
 #: A chunk holds about this many values of p(z).
 _CHUNK_VALUES = 2_000_000
+#: The columns from which the share of stars is fitted, on at most about this many sources.
+_AS_STAR, _STAR_SAMPLE = ("ln_bayes_star", "reference_flux"), 200_000
 
 
 class Survey:
@@ -103,6 +108,25 @@ class Survey:
         for file in self._files():
             for start, stop in row_ranges(file.n_rows, max(1, _CHUNK_VALUES // len(self.grid))):
                 yield file, start, stop
+
+    def bins(self, file: PosteriorFile, start: int, stop: int, settings: TomographySettings) -> IntArray:
+        """Each source's bin, or -1; a likely star is in none."""
+        star = file.column("flags", start, stop) & Flag.STAR > 0
+        if self._star_share:
+            star = (
+                self._star_share.p_star(*(file.column(name, start, stop) for name in _AS_STAR)) > LIKELY_STAR
+            )
+        return np.where(star, -1, bin_index(file.column(settings.by, start, stop), np.array(settings.edges)))
+
+    @functools.cached_property
+    def _star_share(self) -> StarShare | None:
+        """For single posteriors under a model with stars. Blend-aware ones have theirs flagged already."""
+        samples, stride = [], 1 + self.n_rows // _STAR_SAMPLE
+        for file, *rows in self.chunks():
+            if not set(_AS_STAR) <= set(file.columns) - set(file.carried):
+                return None
+            samples.append([file.column(name, *rows)[::stride].copy() for name in _AS_STAR])
+        return StarShare.fit(*np.concatenate(samples, axis=1))
 
     def weights(self, file: PosteriorFile, start: int, stop: int) -> FloatArray:
         if self._weights is None:
@@ -231,7 +255,7 @@ def read_training(
     inputs: TrainingInputs, model: Model, recorded: Mapping[str, Any]
 ) -> tuple[TrainingSet, TrainingSettings]:
     """The very galaxies that the model was fitted to, and its settings."""
-    before_the_options: dict[str, Any] = {"screen": False}
+    before_the_options: dict[str, Any] = {"screen": False, "learn_stars": False}
     before_the_options |= {"target_weights": "galaxies"} if recorded.get("target") else {}
     known = before_the_options | _known(TrainingSettings, recorded)
     settings = replace(TrainingSettings(**known), reference_band=model.reference_band)

@@ -93,7 +93,8 @@ class Priors:
         if self.column:
             check_prior_column(self.column, catalogue.extra_dtypes[self.column], catalogue.name)
         prior: BlendPrior = calibration or self.record["blend_prior"]
-        sources = catalogue.sample(_TO_FIT if prior == "fit" or calibration else _TO_CHECK, _RUNS)
+        fitted = prior == "fit" or calibration or "ln_bayes_star" in engines.single.layout
+        sources = catalogue.sample(_TO_FIT if fitted else _TO_CHECK, _RUNS)
         photometry, band = sources.photometry, engines.single.settings.selection_band
         if engines.any_depth and 2 * photometry.observed[:, photometry.bands.index(band)].sum() < len(
             photometry
@@ -107,7 +108,7 @@ class Priors:
         with Threads(workers) as threads:
             sample = _evidences(engines, sources, np.arange(len(photometry)), threads, rough=True)
         rule = BlendRule(sample, sources.extra[self.column] if self.column else prior, self.threshold)
-        return rule, rule.fraction.record if sample.usable.any() else {}
+        return rule, rule.about_stars | (rule.fraction.record if sample.usable.any() else {})
 
 
 def _evidences(

@@ -12,11 +12,13 @@ import numpy as np
 from blendz_gmm.catalogue.options import CatalogueOptions
 from blendz_gmm.catalogue.reader import Catalogue, open_catalogue
 from blendz_gmm.errors import GmmzError, warn_of_no_effect
-from blendz_gmm.limits import MIN_TRAINING_ROWS
+from blendz_gmm.limits import FEWEST_STARS, MIN_TRAINING_ROWS
+from blendz_gmm.photometry import Photometry
 from blendz_gmm.results.provenance import Provenance
 from blendz_gmm.training.preparation import prepare
 from blendz_gmm.training.sample import TrainingSet, cut_band
 from blendz_gmm.training.settings import TrainingSettings
+from blendz_gmm.training.stars import usable_stars
 from blendz_gmm.training.wrong_redshifts import FEWEST_TO_SCREEN, screen_redshifts
 
 _TARGET_ROWS = 200_000
@@ -29,21 +31,36 @@ class TrainingInputs:
     catalogue: Catalogue
     weight_column: str | None = None
     target: Catalogue | None = None
+    #: A catalogue of stars, to learn them from.
+    stars: Catalogue | None = None
 
     @classmethod
     def open(
-        cls, source: Any, reading: CatalogueOptions, weight_column: str | None = None, target: Any = None
+        cls,
+        source: Any,
+        reading: CatalogueOptions,
+        weight_column: str | None = None,
+        target: Any = None,
+        stars: Any = None,
     ) -> TrainingInputs:
         catalogue = open_catalogue(source, reading, extra_columns=[weight_column] if weight_column else [])
         catalogue.warn_of_unread()
-        if target is not None:
-            reading = replace(reading, shapes=False)  # only its fluxes are used
-            target = open_catalogue(target, reading, model_bands=catalogue.bands, trained=catalogue.reading)
-        return cls(catalogue, weight_column, target)
+        alike: dict[str, Any] = {"model_bands": catalogue.bands, "trained": catalogue.reading}
+        if target is not None:  # only its fluxes are used
+            target = open_catalogue(target, replace(reading, shapes=False), **alike)
+        if stars is not None:  # which has shapes if it has the training set's columns
+            own = dict.fromkeys(("redshift_column", "redshift_error_column", "id_column", "shapes"))
+            stars = open_catalogue(stars, replace(reading, **own), **alike)
+        for other in (each for each in (target, stars) if each and each.flux_unit != catalogue.flux_unit):
+            raise GmmzError(
+                f"Only one of {catalogue.name} and {other.name} has a known flux unit.\n"
+                "Give the other's with --flux-unit or --zero-point."
+            )
+        return cls(catalogue, weight_column, target, stars)
 
     @property
     def paths(self) -> Sequence[Path]:
-        return self.catalogue.paths + (self.target.paths if self.target else ())
+        return [path for each in (self.catalogue, self.target, self.stars) if each for path in each.paths]
 
     def read(self, settings: TrainingSettings) -> tuple[TrainingSet, dict[str, int]]:
         """The usable galaxies, and how many rows were left out for each reason."""
@@ -63,7 +80,12 @@ class TrainingInputs:
             weights = weights.astype(float)
         options: dict[str, Any] = {"redshift_error": sources.redshift_error, "weights": weights, "name": name}
         galaxies, left_out = prepare(
-            sources.photometry, sources.redshift, settings, ids=sources.ids, **options
+            sources.photometry,
+            sources.redshift,
+            settings,
+            ids=sources.ids,
+            at_rest=sources.at_rest,
+            **options,
         )
         singles = galaxies.redshift.shape[1] == 1
         if settings.screen and settings.method == "colour" and singles and len(galaxies) >= FEWEST_TO_SCREEN:
@@ -71,6 +93,22 @@ class TrainingInputs:
         if self.target:
             galaxies = self._aimed(self.target, galaxies, settings)
         return galaxies, left_out
+
+    def read_stars(self, galaxies: TrainingSet) -> Photometry | None:
+        """Those of the stars' catalogue, if there is one, in the bands of `galaxies`."""
+        if not self.stars:
+            return None
+        if galaxies.redshift.shape[1] > 1:
+            raise GmmzError("Stars are learnt beside single galaxies.\nLeave out --stars to train on blends.")
+        stars, bands = self.stars.fair_photometry(_TARGET_ROWS), galaxies.photometry.bands
+        stars = usable_stars(stars.in_bands(np.array([*map(stars.bands.index, bands)])), galaxies.reference)
+        for band, count in zip(bands, stars.observed.sum(axis=0), strict=True):
+            if count < FEWEST_STARS:
+                raise GmmzError(
+                    f"{self.stars.name} has {count} stars with a flux in {band}, too few.\n"
+                    f"Give --stars {FEWEST_STARS} or more, or leave that band out with --bands."
+                )
+        return stars
 
     def provenance(
         self, kind: str, settings: TrainingSettings, results: dict[str, Any], **more: Any
@@ -80,6 +118,7 @@ class TrainingInputs:
             asdict(settings) | more | {"reading": self.catalogue.reading, "weight_column": self.weight_column}
         )
         asked["target"] = self.target.name if self.target else None
+        asked |= {"stars": self.stars.name} if self.stars else {}
         source = self.catalogue
         return Provenance(
             kind, asked, results, settings.seed, catalogue_id=source.identity, catalogue=source.name
@@ -88,11 +127,6 @@ class TrainingInputs:
     def _aimed(self, target: Catalogue, galaxies: TrainingSet, settings: TrainingSettings) -> TrainingSet:
         from blendz_gmm.training.density_ratio import training_weights
 
-        if target.flux_unit != self.catalogue.flux_unit:
-            raise GmmzError(
-                f"Only one of {self.catalogue.name} and {target.name} has a known flux unit.\n"
-                "Give the other's with --flux-unit or --zero-point."
-            )
         survey = target.fair_photometry(_TARGET_ROWS)
         ratio = training_weights(galaxies.photometry, survey, seed=settings.seed)
         if settings.target_weights == "galaxies":
