@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -69,17 +70,30 @@ def findings(results: ResultSet, flags: FlagCounts) -> list[str]:
             "the training set, where redshifts are extrapolations."
         )
     for file in results.find(Format.MODEL)[:1]:
-        if scores := read_model(file.path).record.get("held_out"):
-            found.append(
-                f"On {scores['count']:,.0f} held-out training galaxies, {file.path.name} gives an RMS in "
-                f"dz / (1 + z) of {scores['rms']:.3f}, with {scores['outlier_rate']:.1%} outliers."
-            )
+        found += _about_training(file.path.name, read_model(file.path).record)
     return found or ["These files hold no results for a catalogue."]
+
+
+def _about_training(name: str, record: Mapping[str, Any]) -> Iterator[str]:
+    if scores := record.get("held_out"):
+        yield (
+            f"On {scores['count']:,.0f} held-out training galaxies, {name} gives an RMS in "
+            f"dz / (1 + z) of {scores['rms']:.3f}, with {scores['outlier_rate']:.1%} outliers."
+        )
+    if (wrong := record.get("wrong_redshifts")) and wrong["distrust"]:
+        yield f"About {wrong['share']:.1%} of its training redshifts look wrong, and were weighted down."
+    if extension := record.get("extension"):
+        yield (
+            f"{name} was extended past its training set. For {extension['assumed']:.0%} of its target, "
+            "redshifts rest on templates and an assumed p(z | m), which no held-out galaxy tests."
+        )
 
 
 def _about_blends(results: ResultSet, file: ResultFile) -> list[str]:
     totals = file.provenance.results
     text = f"{file.path.name} calls {totals['blends']:,} sources blends and {totals['singles']:,} single."
+    if "star_share" in totals:
+        text += f" Another {totals['stars']:,} are likely stars."
     if "blend_fraction" in totals:
         fraction, error = totals["blend_fraction"], totals["blend_fraction_error"]
         basis = "labels" if "calibration" in totals else "evidences"

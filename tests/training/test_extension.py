@@ -3,6 +3,7 @@
 import shutil
 import sys
 from dataclasses import replace
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -85,6 +86,9 @@ def test_what_is_assumed_is_said_and_flagged(survey, mocks):
     )
     assert "assumed p(z | m)" in warned and "--filters" not in warned
     assert "--filters" in posterior("plain.hdf5")[1]
+    for model in ("extended", "plain"):
+        run(f"report {model}.hdf5 --overwrite")
+        assert ("was extended past" in Path("report.html").read_text()) == (model == "extended")
 
 
 def test_faint_companions_gain_too(survey):
