@@ -210,6 +210,7 @@ def test_bands_find_their_curves():
         "Euclid-J",
         "Euclid-Y",
     ]
+    assert band_curves("lsst2023,Y=Euclid-Y", ["y", "Y"]) == {"y": "lsst2023-y", "Y": "Euclid-Y"}
     with pytest.raises(gmmz.GmmzError, match="no filter curve for nisp_y"):
         band_curves("lsst2023", ["g", "nisp_y"])
     with pytest.raises(gmmz.GmmzError, match="y and Y both match lsst2023-y"):

@@ -86,29 +86,27 @@ def band_curves(filters: str | Mapping[str, str], bands: Sequence[str]) -> dict[
         items = [[band, str(curve)] for band, curve in filters.items()]
     if not all(map(all, items)):
         raise GmmzError(f"--filters cannot be {filters!r}.\nWrite it as in {_EXAMPLE}.")
-    offers = [(item[0], item[1], "") for item in items if len(item) == 2]
+    own = {item[0]: item[1] for item in items if len(item) == 2}
+    offers = [(name, curve, "") for name, curve in own.items() if name not in bands]  # in another case
     for family in (item[0] for item in items if len(item) == 1):
         offers += [(band, curve, family) for band, curve in spectra.filter_family(family).items()]
 
-    curves: dict[str, str] = {}
-    for band in bands:
-        found = [
-            (bool(family), name != band, curve) for name, curve, family in offers if _is(band, name, family)
-        ]
+    matched: dict[str, str] = {}
+    for band in (band for band in bands if band not in own):
+        found = [(bool(kin), name != band, curve) for name, curve, kin in offers if _is(band, name, kin)]
         if found:
-            curves[band] = min(found, key=lambda each: each[:2])[2]
-    if missing := [band for band in bands if band not in curves]:
-        known = ", ".join(dict.fromkeys(name for name, _, _ in offers))
+            curve = min(found, key=lambda each: each[:2])[2]
+            for twin in (twin for twin, taken in matched.items() if taken == curve):
+                raise GmmzError(f"{twin} and {band} both match {curve}.\nAdd {band}=CURVE to --filters.")
+            matched[band] = curve
+    if missing := [band for band in bands if band not in own | matched]:
+        known = ", ".join(dict.fromkeys([*own, *(name for name, _, _ in offers)]))
         raise GmmzError(
             f"There is no filter curve for {', '.join(missing)}; there are curves for {known}.\n"
             f"Add {missing[0]}=CURVE to --filters, with a text file or one of speclite's names, or leave "
             "the band out with --bands."
         )
-    for band in (band for band in bands if list(curves.values()).count(curves[band]) > 1):
-        twins = " and ".join(name for name in bands if curves[name] == curves[band])
-        if all(name not in [item[0] for item in items] for name in bands if curves[name] == curves[band]):
-            raise GmmzError(f"{twins} both match {curves[band]}.\nAdd {band}=CURVE to --filters.")
-    return curves
+    return {band: (own | matched)[band] for band in bands}
 
 
 def _is(band: str, name: str, family: str) -> bool:

@@ -34,6 +34,14 @@ class TrainingInputs:
     #: A catalogue of stars, to learn them from.
     stars: Catalogue | None = None
 
+    def __post_init__(self) -> None:
+        for other in (self.target, self.stars):
+            if other and other.flux_unit != self.catalogue.flux_unit:
+                raise GmmzError(
+                    f"Only one of {self.catalogue.name} and {other.name} has a known flux unit.\n"
+                    "Give the other's with --flux-unit or --zero-point."
+                )
+
     @classmethod
     def open(
         cls,
@@ -51,11 +59,6 @@ class TrainingInputs:
         if stars is not None:  # which has shapes if it has the training set's columns
             own = dict.fromkeys(("redshift_column", "redshift_error_column", "id_column", "shapes"))
             stars = open_catalogue(stars, replace(reading, **own), **alike)
-        for other in (each for each in (target, stars) if each and each.flux_unit != catalogue.flux_unit):
-            raise GmmzError(
-                f"Only one of {catalogue.name} and {other.name} has a known flux unit.\n"
-                "Give the other's with --flux-unit or --zero-point."
-            )
         return cls(catalogue, weight_column, target, stars)
 
     @property
