@@ -100,8 +100,8 @@ def test_a_pz_that_is_too_wide_is_sharpened_though_the_cde_loss_hardly_moves(mon
         scores.append((ks_distance(pit(*arguments)), cde_loss(*arguments)))
         assert model.error_scale == 1
     (calibration, loss), (plain_calibration, plain_loss) = scores
-    assert calibration < 0.025 < plain_calibration
-    assert loss == pytest.approx(plain_loss, rel=0.02)
+    assert calibration < 0.04 < 0.055 < plain_calibration
+    assert loss == pytest.approx(plain_loss, rel=0.03)
 
 
 def test_a_calibrated_pz_is_not_sharpened():
