@@ -310,9 +310,8 @@ class DecisionTally:
         self.blends += int((number > 1).sum())
         self.triples += int((number == 3).sum())
         self.stars += int(np.count_nonzero(flags & Flag.STAR))
-        flags = np.where(
-            flags & Flag.STAR, flags & Flag.BAD_PRIOR, flags
-        )  # it explains a poor fit or a small size
+        # Being a star explains a poor fit or a small size.
+        flags = np.where(flags & Flag.STAR, flags & Flag.BAD_PRIOR, flags)
         self.poor_fit += int(np.count_nonzero(flags & Flag.POOR_FIT))
         self.not_fitted += int(np.count_nonzero(flags & NOT_FITTED))
         self.bad_prior += int(np.count_nonzero(flags & Flag.BAD_PRIOR))

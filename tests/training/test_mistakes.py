@@ -36,12 +36,10 @@ def spoilt(redshift, share):
     return np.where(wrong, rng.permutation(redshift), redshift), wrong
 
 
-@pytest.mark.parametrize("new_ids", [False, True])
-def test_a_galaxy_listed_twice_counts_once(new_ids):
+def test_a_galaxy_listed_twice_counts_once_whatever_its_ids():
     once = mock_table(400, seed=0)
     twice = vstack([once, once])
-    if new_ids:
-        twice["id"] = np.arange(len(twice))
+    twice["id"][600:] += 1000
     once.write("once.fits")
     twice.write("twice.fits")
     assert "Left out" not in run("train once.fits --workers 1 -o once.hdf5")
