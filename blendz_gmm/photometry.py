@@ -58,6 +58,10 @@ class Photometry:
         bands = tuple(self.bands[index] for index in indices)
         return Photometry(bands, self.flux[:, indices], self.error[:, indices], covariance, self.shapes)
 
+    def positive_in(self, band: int) -> Photometry:
+        """Only the sources that have a positive flux in `band`."""
+        return self[(self.observed & (self.flux > 0))[:, band]]
+
     @property
     def observed(self) -> BoolArray:
         """Which bands of which sources hold a measurement."""

@@ -143,7 +143,7 @@ class Catalogue:
         Up to two million rows, the order of the catalogue makes no difference. Beyond that, a run of rows is
         read from the middle of each of 400 equal parts.
         """
-        runs = row_ranges(self.n_rows, 20 * _FAIR_RUN_ROWS)
+        runs = row_ranges(self.n_rows)
         if self.n_rows > _FAIR_RUNS * _FAIR_RUN_ROWS:
             middles = (self.n_rows * (2 * run + 1) // (2 * _FAIR_RUNS) for run in range(_FAIR_RUNS))
             runs = ((row - _FAIR_RUN_ROWS // 2, row + _FAIR_RUN_ROWS // 2) for row in middles)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit
 
-from blendz_gmm.arrays import FloatArray
+from blendz_gmm.arrays import BoolArray, FloatArray
 from blendz_gmm.photometry import POGSON
 
 #: A source is taken for a star above this chance.
@@ -54,6 +54,10 @@ class StarShare:
 
         best = minimize(cost, np.full(len(knots), _USUAL_LN_ODDS), jac=True, options={"gtol": 1e-4}).x
         return cls(knots.tolist(), best.tolist())
+
+    def likely(self, ln_bayes: FloatArray, flux: FloatArray) -> BoolArray:
+        """Which sources are taken for stars."""
+        return self.p_star(ln_bayes, flux) > LIKELY_STAR
 
     def p_star(self, ln_bayes: FloatArray, flux: FloatArray) -> FloatArray:
         """A source with no positive reference flux has the share of the faintest."""

@@ -31,8 +31,6 @@ from blendz_gmm.pipeline.inputs.survey_inputs import (
     with_catalogue_columns,
     with_selection_band,
 )
-from blendz_gmm.pipeline.inputs.training_inputs import TrainingInputs
-from blendz_gmm.pipeline.train import trained
 from blendz_gmm.results.model_file import read_model
 from blendz_gmm.results.posterior_bytes import ByteMap
 from blendz_gmm.results.posterior_file import check_ensemble_suffix, posterior_attributes
@@ -76,7 +74,10 @@ def run_reduce(
     check_outputs(outputs, [*inputs, *(labels.paths if labels else ())], overwrite or resume)
     if (model is None) == (train is None):
         raise GmmzError("A reduction needs a model or a training catalogue.\nGive --model or --train.")
-    if model is None:
+    if model is None:  # training is slow to import, and each tile of a survey would pay for it
+        from blendz_gmm.pipeline.inputs.training_inputs import TrainingInputs
+        from blendz_gmm.pipeline.train import trained
+
         training = TrainingInputs.open(train, reading, None, None)
         check_outputs(outputs, training.paths, overwrite or resume)
         model = trained(training, TrainingSettings(seed=settings.seed), threads)

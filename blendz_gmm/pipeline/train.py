@@ -146,7 +146,8 @@ def _with_any_stars(
 
 def _share_outside(model: Model, target: Photometry) -> float:
     sample = target[:_JUDGED_ROWS]
-    flags = Inference(model, InferenceSettings(keep_samples=0)).run(sample, np.arange(len(sample)))["flags"]
+    engine = Inference(replace(model, stars=None), InferenceSettings(keep_samples=0))
+    flags = engine.run(sample, np.arange(len(sample)))["flags"]
     return float(np.mean(flags & Flag.OUTSIDE_TRAINING > 0))
 
 

@@ -48,12 +48,17 @@ def read_curve(path: Path) -> Curve:
     return Curve(str(path), wavelength, np.maximum(value, 0))
 
 
+def _package_folder(name: str, purpose: str) -> Path:
+    """Where a package of the extra `simulate` is, without importing it."""
+    package = importlib.util.find_spec(name)
+    if package is None or package.origin is None:
+        raise missing_extra(purpose, "simulate")
+    return Path(package.origin).parent
+
+
 def bpz_templates() -> list[Curve]:
     """The eight templates of Coe et al. (2006): one early type, two spirals, five star-forming."""
-    package = importlib.util.find_spec("desc_bpz")
-    if package is None or package.origin is None:
-        raise missing_extra("Using BPZ's templates", "simulate")
-    folder = Path(package.origin).parent / "data_files" / "SED"
+    folder = _package_folder("desc_bpz", "Using BPZ's templates") / "data_files" / "SED"
     return [read_curve(folder / name) for name in (folder / "CWWSB4.list").read_text().split()]
 
 
@@ -77,10 +82,8 @@ def _reddened(template: Curve, excess: float) -> Curve:
 
 def filter_family(name: str) -> dict[str, str]:
     """The bands of one of speclite's families, each with the name that `load_filter` takes."""
-    package = importlib.util.find_spec("speclite")
-    if package is None or package.origin is None:
-        raise missing_extra(f"Looking up the filters {name!r} in speclite", "simulate")
-    curves = sorted(path.stem for path in (Path(package.origin).parent / "data" / "filters").glob("*-*.ecsv"))
+    folder = _package_folder("speclite", f"Looking up the filters {name!r} in speclite") / "data" / "filters"
+    curves = sorted(path.stem for path in folder.glob("*-*.ecsv"))
     families = [curve.split("-", 1) for curve in curves]
     if found := {band: f"{family}-{band}" for family, band in families if family.lower() == name.lower()}:
         return found

@@ -28,7 +28,7 @@ def dependence(model: Model, inference: InferenceSettings, survey: Photometry) -
     moves if p(z | m), or the templates, are off by one sigma there.
     """
     assert model.shortfall
-    engine, survey = Inference(model, replace(inference, keep_samples=0)), survey[:_ROWS]
+    engine, survey = Inference(replace(model, stars=None), replace(inference, keep_samples=0)), survey[:_ROWS]
     found = engine.run(survey, np.arange(len(survey)))
     fitted = found["flags"] & NOT_FITTED == 0
     found = {name: values[fitted] for name, values in found.items()}

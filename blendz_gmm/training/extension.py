@@ -147,7 +147,7 @@ def _scaled(slices: Mixture, axis: int, ln_flux: FloatArray, factors: FloatArray
 
 def _donors(galaxies: TrainingSet, rng: np.random.Generator) -> TrainingSet:
     """Galaxies that count equally. Of a large set, those at rare redshifts are kept first."""
-    galaxies = galaxies.thinned(rng)
+    galaxies = galaxies[galaxies.kept_by_weight(rng)]
     step = (np.log1p(galaxies.redshift[:, 0]) / _ADJUSTED_STEP).astype(int)
     return galaxies[np.sort(np.argsort(rng.random(len(step)) * np.bincount(step)[step])[:_DONORS])]
 
@@ -162,14 +162,13 @@ def _move(
     flux = brightness * spectra.moved(magnitude_of_flux(brightness[:, 0]), redshift[:, 0], rng)
     # A small error keeps a band that the Lyman forest has emptied from making a component singular.
     photometry = Photometry(like.photometry.bands, flux, 0.005 * brightness * np.ones_like(flux))
-    return TrainingSet(photometry, redshift, 0 * redshift, np.ones(_MOVED), like.reference, like.logarithmic)
+    return TrainingSet.plain(photometry, redshift, like.reference, like.logarithmic)
 
 
 def _as_galaxies(target: Photometry, like: TrainingSet, rng: np.random.Generator) -> ColourMethod | None:
     """Well-detected sources of the survey, in colour and with a dummy redshift; None if there are few."""
     sources = target[signal_to_noise(target)[:, like.reference] >= 5]
-    ones = np.ones((len(sources), 1))
-    galaxies = TrainingSet(sources, ones, 0 * ones, ones[:, 0], like.reference, like.logarithmic)
+    galaxies = TrainingSet.plain(sources, 1.0, like.reference, like.logarithmic)
     return ColourMethod(galaxies.at_most(_ADJUSTING_ROWS, rng)) if len(sources) >= 100 else None
 
 

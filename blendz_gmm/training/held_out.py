@@ -62,7 +62,7 @@ class HeldOut:
         """Held-out galaxies are thinned by their weights, so that those that remain count equally."""
         rng = np.random.default_rng([seed, 7])
         order, size = rng.permutation(len(galaxies)), min(len(galaxies) // _FOLDS, _HELD_OUT)
-        kept = rng.random(len(galaxies)) * np.quantile(galaxies.weights, 0.9) < galaxies.weights
+        kept = galaxies.kept_by_weight(rng)
         folds = [order[start : start + size] for start in range(0, min(_HELD_OUT, _FOLDS * size), size)]
         return cls(
             [(fit(galaxies[np.setdiff1d(order, rows)]), galaxies[rows[kept[rows]]]) for rows in folds],

@@ -15,7 +15,7 @@ from scipy.optimize import nnls
 
 from blendz_gmm.arrays import FloatArray, IntArray
 from blendz_gmm.photometry import magnitude_of_flux
-from blendz_gmm.training.redshift_prior import LN_STEP, REDSHIFTS
+from blendz_gmm.training.redshift_prior import LN_STEP, REDSHIFTS, redshift_cell
 from blendz_gmm.training.sample import TrainingSet, column_quantiles
 
 #: No template fits a flux better than this.
@@ -105,7 +105,7 @@ class Spectra:
 
     def _donors(self, magnitude: FloatArray, redshift: FloatArray, rng: np.random.Generator) -> IntArray:
         """For each place, a galaxy from near its redshift that would have about its magnitude there."""
-        cells = np.minimum((np.log1p(redshift) / LN_STEP).astype(int), len(REDSHIFTS) - 1)
+        cells = redshift_cell(redshift)
         donors, nearest = np.empty(len(cells), int), min(_NEAREST, 1 + len(self._amounts) // 5)
         dimming = np.interp(self._redshift, REDSHIFTS, _DIMMING)
         for cell in np.unique(cells):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from blendz_gmm.arrays import FloatArray
+from blendz_gmm.arrays import FloatArray, IntArray
 
 #: The redshifts of every table in an extension: even steps in ln(1 + z), up to 6.
 LN_STEP = np.log(7) / 400
@@ -22,6 +22,11 @@ _BPZ_TYPES = ((2.465, 0.431, 0.0913), (1.806, 0.390, 0.0636), (0.906, 0.0626, 0.
 _BRIGHT_SLOPE = 0.17
 #: A user's rows are smoothed over this many magnitudes, and this much ln(1 + z).
 _MAGNITUDE_WIDTH, _REDSHIFT_WIDTH = 0.25, 0.04
+
+
+def redshift_cell(redshift: FloatArray) -> IntArray:
+    """The index of the nearest of the `REDSHIFTS`."""
+    return np.minimum((np.log1p(redshift) / LN_STEP).astype(int), len(REDSHIFTS) - 1)
 
 
 def bpz_type_shares(magnitude: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
@@ -53,7 +58,7 @@ class OwnPrior:
     def __call__(self, magnitudes: FloatArray) -> FloatArray:
         """As `bpz_prior`. A magnitude beyond the points' takes the redshifts of the nearest."""
         levels, level = np.unique(self.magnitude.round(2), return_inverse=True)
-        cell = np.minimum((np.log1p(self.redshift) / LN_STEP).astype(int), len(REDSHIFTS) - 1)
+        cell = redshift_cell(self.redshift)
         counts = np.zeros((len(levels), len(REDSHIFTS)))
         np.add.at(counts, (level, cell), self.weight)
         # The last few of a sample's galaxies are too few to speak for all fainter ones.

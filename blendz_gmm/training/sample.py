@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from blendz_gmm.arrays import Array, FloatArray, IntArray
+from blendz_gmm.arrays import Array, BoolArray, FloatArray, IntArray
 from blendz_gmm.photometry import Photometry
 
 #: A reference is as good at this signal-to-noise as at any higher one: ratios are then nearly Gaussian.
@@ -40,6 +40,14 @@ class TrainingSet:
     #: The chance that each redshift is wrong, until that has been made part of `weights`.
     p_wrong: FloatArray | None = None
 
+    @classmethod
+    def plain(
+        cls, photometry: Photometry, redshift: FloatArray | float, reference: int, logarithmic: bool
+    ) -> TrainingSet:
+        """Sources of equal weight with exact redshifts. One number stands in for unknown ones."""
+        ones = np.ones((len(photometry), 1))
+        return cls(photometry, redshift * ones, 0 * ones, ones[:, 0], reference, logarithmic)
+
     def __len__(self) -> int:
         return len(self.redshift)
 
@@ -57,9 +65,9 @@ class TrainingSet:
         """Each galaxy with its weight multiplied by its chance of belonging in the set."""
         return replace(self, weights=self.weights * chance)[chance > _LEAST_CHANCE]
 
-    def thinned(self, rng: np.random.Generator) -> TrainingSet:
-        """Galaxies kept at random by their weights, so that those that remain count about equally."""
-        return self[rng.random(len(self)) * np.quantile(self.weights, 0.9) < self.weights]
+    def kept_by_weight(self, rng: np.random.Generator) -> BoolArray:
+        """A random choice by the weights, so that the galaxies that it keeps count about equally."""
+        return rng.random(len(self)) * np.quantile(self.weights, 0.9) < self.weights
 
     def at_most(self, count: int, rng: np.random.Generator) -> TrainingSet:
         """All the galaxies, or a random `count` of them."""

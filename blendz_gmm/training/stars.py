@@ -31,7 +31,7 @@ _BRIGHT = 0.4
 
 def usable_stars(photometry: Photometry, reference: int) -> Photometry:
     """Each star once, if it has a positive reference flux."""
-    stars = photometry[(photometry.observed & (photometry.flux > 0))[:, reference]]
+    stars = photometry.positive_in(reference)
     return stars[one_row_each(stars, np.zeros((len(stars), 1)), None)] if len(stars) else stars
 
 
@@ -43,10 +43,8 @@ def with_stars(model: Model, stars: Photometry, seed: int, threads: Threads) -> 
         shapes, learnt = stars.shapes * np.r_[model.shapes.learnt, 1.0], np.isfinite(model.shapes.learnt)
         enough = (np.isfinite(shapes[:, :2]).sum(axis=0) >= FEWEST_STARS // 2)[learnt].all()
         stars = replace(stars, shapes=shapes if enough else None)
-    ones, rng = np.ones((len(stars), 1)), np.random.default_rng([seed, 10])
-    sample = TrainingSet(
-        stars.with_error_floor(model.error_floor), ones, 0 * ones, ones[:, 0], model.reference_index, False
-    )
+    sample = TrainingSet.plain(stars.with_error_floor(model.error_floor), 1.0, model.reference_index, False)
+    rng = np.random.default_rng([seed, 10])
     settings = TrainingSettings(
         fits=_FITS, faint_limit=None, calibrate=False, error_floor=model.error_floor, seed=seed
     )

@@ -50,18 +50,18 @@ def screen_redshifts(galaxies: TrainingSet, seed: int) -> TrainingSet:
     space, redshift = ColourMethod(sample).space, sample.redshift[:, 0]
     largest = np.clip(len(sample) / _PER_COMPONENT, 2, _LARGEST)
     wrong: FloatArray = np.zeros(len(sample))
-    mixtures = []
+    mixtures, densities = [], []
     for size in (*_GROWING, *_GROWN):
         rows = np.flatnonzero(rng.random(len(sample)) > wrong)
         fit = space.fit(max(1, round(size * largest)), rng, max_steps=_STEPS, tolerance=0, rows=rows)
         mixtures.append(fit.mixture)
-        ratio = _density(space, mixtures[-1:]) / _distribution(redshift, wrong, redshift)
+        densities.append(_density(space, fit.mixture))
+        ratio = densities[-1] / _distribution(redshift, wrong, redshift)
         wrong = _chances(ratio, _FEARED_SHARE if size in _GROWING[:-1] else 0.0)
 
-    grown, density = mixtures[-len(_GROWN) :], []
-    for rows in np.array_split(np.arange(len(plain)), -(-len(plain) // _ROWS)):
-        density.append(_density(space if sample is plain else ColourMethod(plain[rows]).space, grown))
-    ratio = np.concatenate(density) / _distribution(redshift, wrong, plain.redshift[:, 0])
+    grown = slice(len(_GROWING), None)
+    density = np.array(densities[grown]) if len(sample) == len(plain) else _densities(plain, mixtures[grown])
+    ratio = density.mean(axis=0) / _distribution(redshift, wrong, plain.redshift[:, 0])
     return replace(galaxies, p_wrong=_chances(ratio))
 
 
@@ -85,14 +85,17 @@ def weigh_right(galaxies: TrainingSet) -> TrainingSet:
     return replace(galaxies, p_wrong=None).weighted_by(1 - doubt)
 
 
-def _density(space: Space, mixtures: Sequence[Mixture]) -> FloatArray:
-    """p(z | F) at each galaxy's own redshift, averaged over the mixtures."""
-    rows = slice(None)
-    ln_densities = [
-        space.ln_likelihood(mixture, rows) - space.ln_likelihood(mixture, rows, redshifts=1)
-        for mixture in mixtures
-    ]
-    return np.exp(np.clip(ln_densities, -300, 300)).mean(axis=0)
+def _density(space: Space, mixture: Mixture) -> FloatArray:
+    """p(z | F) at each galaxy's own redshift."""
+    joint, of_fluxes = (space.ln_likelihood(mixture, slice(None), redshifts=count) for count in (0, 1))
+    return np.exp(np.clip(joint - of_fluxes, -300, 300))
+
+
+def _densities(galaxies: TrainingSet, mixtures: Sequence[Mixture]) -> FloatArray:
+    """The same for a large set, a part at a time; shape (mixtures, galaxies)."""
+    parts = np.array_split(np.arange(len(galaxies)), -(-len(galaxies) // _ROWS))
+    spaces = (ColourMethod(galaxies[rows]).space for rows in parts)
+    return np.hstack([[_density(space, mixture) for mixture in mixtures] for space in spaces])
 
 
 def _distribution(redshift: FloatArray, wrong: FloatArray, at: FloatArray) -> FloatArray:

@@ -11,6 +11,7 @@ import numpy as np
 
 from blendz_gmm.catalogue.presets import load_preset, recognised_preset
 from blendz_gmm.catalogue.reader import Catalogue
+from blendz_gmm.catalogue.sources import HIGHEST_REDSHIFT
 from blendz_gmm.errors import GmmzError, GmmzWarning, warn_of_no_effect
 from blendz_gmm.simulation import spectra
 from blendz_gmm.tables.formats import tables_in
@@ -142,8 +143,8 @@ def read_redshift_prior(path: Path) -> OwnPrior:
     wanted = [names[name] for name in ("magnitude", "redshift", "weight") if name in names]
     raw = table.read(wanted, 0, table.n_rows)
     magnitude, redshift, weight = [*(as_numbers(raw[name]) for name in wanted), np.ones(table.n_rows)][:3]
-    usable = (magnitude > 5) & (magnitude < 40) & (redshift >= 0) & (redshift <= 30) & (weight >= 0)
-    usable &= np.isfinite(weight)
+    usable = (magnitude > 5) & (magnitude < 40) & (redshift >= 0) & (redshift <= HIGHEST_REDSHIFT)
+    usable &= (weight >= 0) & np.isfinite(weight)
     counted = usable & (weight > 0) & (redshift <= REDSHIFTS[-1])
     if 2 * usable.sum() <= len(usable) or not counted.any():
         raise GmmzError(f"Most rows of {path} lack a possible magnitude, redshift or weight.\n{remedy}")

@@ -18,7 +18,7 @@ from blendz_gmm.catalogue.reader import Catalogue, open_catalogue
 from blendz_gmm.errors import GmmzError, GmmzWarning
 from blendz_gmm.inference.blend_rule import Evidences
 from blendz_gmm.inference.labels import FEWEST_OF_EACH, Calibration, calibrate, cross_validated_scores
-from blendz_gmm.inference.stars import LIKELY_STAR, StarShare
+from blendz_gmm.inference.stars import StarShare
 from blendz_gmm.pipeline.inputs.select_inputs import Hypotheses
 from blendz_gmm.results.posterior_summary import differences
 from blendz_gmm.results.registry import EVIDENCE_FORMATS
@@ -66,7 +66,7 @@ class Labelled:
         evidences = Evidences.join(chunks)
         kept = evidences.usable & np.isfinite(evidences.ln_evidence.sum(axis=1))
         if evidences.as_star is not None:
-            kept &= ~(StarShare.fit(*evidences.as_star.T).p_star(*evidences.as_star.T) > LIKELY_STAR)
+            kept &= ~StarShare.fit(*evidences.as_star.T).likely(*evidences.as_star.T)
         matched = np.concatenate(places)[kept]
         if len(np.unique(matched)) < len(matched):
             raise GmmzError(

@@ -19,7 +19,7 @@ from blendz_gmm.errors import GmmzError, warn_of_no_effect
 from blendz_gmm.flags import NOT_FITTED, Flag
 from blendz_gmm.inference.settings import InferenceSettings
 from blendz_gmm.inference.stacking import FEATURES, bin_index
-from blendz_gmm.inference.stars import LIKELY_STAR, StarShare
+from blendz_gmm.inference.stars import StarShare
 from blendz_gmm.mixture.model import FLUX_QUANTILE_LEVELS, Model
 from blendz_gmm.pipeline.inputs.training_inputs import TrainingInputs
 from blendz_gmm.results.model_file import read_model
@@ -111,11 +111,10 @@ class Survey:
 
     def bins(self, file: PosteriorFile, start: int, stop: int, settings: TomographySettings) -> IntArray:
         """Each source's bin, or -1; a likely star is in none."""
-        star = file.column("flags", start, stop) & Flag.STAR > 0
         if self._star_share:
-            star = (
-                self._star_share.p_star(*(file.column(name, start, stop) for name in _AS_STAR)) > LIKELY_STAR
-            )
+            star = self._star_share.likely(*(file.column(name, start, stop) for name in _AS_STAR))
+        else:
+            star = file.column("flags", start, stop) & Flag.STAR > 0
         return np.where(star, -1, bin_index(file.column(settings.by, start, stop), np.array(settings.edges)))
 
     @functools.cached_property

@@ -103,9 +103,10 @@ class TrainingInputs:
             return None
         if galaxies.redshift.shape[1] > 1:
             raise GmmzError("Stars are learnt beside single galaxies.\nLeave out --stars to train on blends.")
-        stars, bands = self.stars.fair_photometry(_TARGET_ROWS), galaxies.photometry.bands
-        stars = usable_stars(stars.in_bands(np.array([*map(stars.bands.index, bands)])), galaxies.reference)
-        for band, count in zip(bands, stars.observed.sum(axis=0), strict=True):
+        stars = usable_stars(
+            _in_bands_of(galaxies, self.stars.fair_photometry(_TARGET_ROWS)), galaxies.reference
+        )
+        for band, count in zip(stars.bands, stars.observed.sum(axis=0), strict=True):
             if count < FEWEST_STARS:
                 raise GmmzError(
                     f"{self.stars.name} has {count} stars with a flux in {band}, too few.\n"
@@ -134,12 +135,16 @@ class TrainingInputs:
         ratio = training_weights(galaxies.photometry, survey, seed=settings.seed)
         if settings.target_weights == "galaxies":
             return replace(galaxies, weights=galaxies.weights * ratio)
-        bands = galaxies.photometry.bands
-        survey = survey.in_bands(np.array([survey.bands.index(band) for band in bands]))
+        survey = _in_bands_of(galaxies, survey)
         # Counts and limits mean most in the band that the survey was selected in.
         if settings.reference_band is None and (band := cut_band(survey)) is not None:
             galaxies = replace(galaxies, reference=band)
-        survey = survey[(survey.observed & (survey.flux > 0))[:, galaxies.reference]]
+        survey = survey.positive_in(galaxies.reference)
         return replace(
             galaxies, target=survey if len(survey) >= MIN_TRAINING_ROWS else None, target_ratio=ratio
         )
+
+
+def _in_bands_of(galaxies: TrainingSet, photometry: Photometry) -> Photometry:
+    """Without the bands that training has dropped."""
+    return photometry.in_bands(np.array([photometry.bands.index(band) for band in galaxies.photometry.bands]))
