@@ -24,6 +24,7 @@ from astropy.table import Table
 from blendz_gmm.arrays import Array, FloatArray
 from blendz_gmm.catalogue.options import CatalogueOptions
 from blendz_gmm.catalogue.reader import open_catalogue
+from blendz_gmm.catalogue.shapes import THIRD, THIRD_NAMES
 from blendz_gmm.cli.reference import with_options_of
 from blendz_gmm.errors import GmmzWarning, warn_of_no_effect
 from blendz_gmm.inference.settings import Correlation as Correlation
@@ -124,9 +125,11 @@ def load_catalogue(catalogue: Any, **reading: Any) -> Table:
     if photometry.covariance is not None:
         table["flux_cov"] = photometry.covariance
     if photometry.shapes is not None:
-        size, ellipticity, psf = photometry.shapes.T
+        size, ellipticity, psf, angle, *third = photometry.shapes.T
         table["size"], table["psf_size"] = size, psf
         table["elongation"] = np.exp(np.arctanh(np.minimum(ellipticity, 1 - 1e-9)))
+        if THIRD in opened.plan.shapes:
+            table.update({"position_angle": np.degrees(angle), **dict(zip(THIRD_NAMES, third, strict=True))})
     return table
 
 

@@ -17,6 +17,8 @@ NANOJANSKY_ZERO_POINT = 31.4
 POGSON = 0.4 * math.log(10)
 #: The signal-to-noise at which a scale of the errors has half its effect. Below it, the sky sets an error.
 _HALF_SCALED = 15.0
+#: Places in `Photometry.shapes`.
+ANGLE, THIRD_MOMENTS = 3, slice(4, 8)
 
 
 def flux_of_magnitude(magnitude: Any) -> Any:
@@ -35,8 +37,9 @@ class Photometry:
 
     An unobserved band has NaN for its flux. An undetected band is an ordinary measurement.
     `covariance`, of shape (sources, bands, bands), is given only when the noise is correlated;
-    its diagonal is then `error` squared. `shapes`, of shape (sources, 3), has each source's size, its
-    ellipticity (a^2 - b^2) / (a^2 + b^2) and the size of its PSF, with NaN for what is unknown.
+    its diagonal is then `error` squared. A row of `shapes` has a source's size, its ellipticity
+    (a^2 - b^2) / (a^2 + b^2) and the size of its PSF. The angle of its major axis, in radians from x towards
+    y, and its third moments xxx, xxy, xyy and yyy may follow. NaN is unknown.
     """
 
     bands: tuple[str, ...]
@@ -66,6 +69,11 @@ class Photometry:
     def observed(self) -> BoolArray:
         """Which bands of which sources hold a measurement."""
         return np.isfinite(self.flux) & np.isfinite(self.error)
+
+    @property
+    def signal_to_noise(self) -> FloatArray:
+        """Flux over error, and 0 where unobserved."""
+        return np.where(self.observed, self.flux / np.maximum(self.error, 1e-150), 0.0)
 
     def noise(self) -> FloatArray:
         """Noise covariances, shape (sources, bands, bands), zero for unobserved bands."""

@@ -16,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 from harness import gmmz, posterior, print_table, single_scores
-from real_blends import print_real_blends, print_resolved
+from real_blends import print_companions, print_real_blends, print_resolved
 
 import blendz_gmm
 from blendz_gmm.inference.scores import detection_scores, point_scores

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import importlib.util
 import tempfile
 from pathlib import Path
@@ -37,27 +38,29 @@ def forest(train: Table, test: Table, shapes: tuple[str, ...], seed: int) -> np.
     return trees.fit(features(train), train["n_galaxies"] > 1).predict_proba(features(test))[:, 1]
 
 
+def auc(score: np.ndarray | None, is_blend: np.ndarray) -> str:
+    if score is None:
+        return "needs scikit-learn"
+    ranks = np.argsort(np.argsort(np.asarray(score))) * 20 / len(score) - 10
+    return f"{detection_scores(ranks[~is_blend], ranks[is_blend])['auc']:.3f}"
+
+
 def field_scores(folder: Path, field: str, seed: int) -> dict[str, str]:
     """The model and the calibration see only the training half; the scores are of the test half."""
     train, test = (folder / f"{field}-{part}.fits" for part in ("train", "test"))
     training, testing = (Table.read(path, mask_invalid=False) for path in (train, test))
     is_blend = np.asarray(testing["n_galaxies"]) > 1
 
-    def auc(score: np.ndarray | None) -> str:
-        if score is None:
-            return "needs scikit-learn"
-        ranks = np.argsort(np.argsort(np.asarray(score))) * 20 / len(score) - 10
-        return f"{detection_scores(ranks[~is_blend], ranks[is_blend])['auc']:.3f}"
-
+    score = functools.partial(auc, is_blend=is_blend)
     gmmz("train", train, "--seed", seed, "--overwrite")
     scores = {
-        "Size alone": auc(testing["size"]),
-        "`ln_bayes`, no shapes": auc(evidence_table(test, MODEL)["ln_bayes"]),
+        "Size alone": score(testing["size"]),
+        "`ln_bayes`, no shapes": score(evidence_table(test, MODEL)["ln_bayes"]),
     }
     gmmz("train", train, "--seed", seed, "--shapes", "--overwrite")
     evidence = evidence_table(test, MODEL)
-    scores |= {f"`{name}`": auc(evidence[name]) for name in ("ln_bayes_flux", "ln_bayes_shape", "ln_bayes")}
-    scores["Random forest, with labels"] = auc(forest(training, testing, SHAPES[field], seed))
+    scores |= {f"`{name}`": score(evidence[name]) for name in ("ln_bayes_flux", "ln_bayes_shape", "ln_bayes")}
+    scores["Random forest, with labels"] = score(forest(training, testing, SHAPES[field], seed))
 
     evidence_table(train, MODEL, "--labels", train, "--label-column", "n_galaxies")
     pair = (f"model-{test.stem}-{count}.hdf5" for count in (1, 2))
@@ -65,7 +68,7 @@ def field_scores(folder: Path, field: str, seed: int) -> dict[str, str]:
     p_blend = np.asarray(calibrated["p_blend"])
     top = p_blend > np.nanquantile(p_blend, 0.8)
     return scores | {
-        "`p_blend`, with `--labels`": auc(p_blend),
+        "`p_blend`, with `--labels`": score(p_blend),
         "Its top fifth: mean `p_blend`, true share": f"{p_blend[top].mean():.3f}, {is_blend[top].mean():.3f}",
         "Blends in its top fifth": f"{top[is_blend].mean():.0%}",
         "Blend fraction: true, with labels, without": ", ".join(
@@ -83,6 +86,33 @@ def print_real_blends(folder: Path, seed: int) -> None:
         columns = [field_scores(folder, field, seed) for field in SHAPES]
     rows = [[name, *(column[name] for column in columns)] for name in columns[0]]
     print_table("Real blends: AUC", ["Score", *SHAPES], rows)
+
+
+def print_companions(folder: Path, seed: int) -> None:
+    """On simulated images, whose labels count the companions within two magnitudes."""
+    train, test = (folder / f"images-{part}.fits" for part in ("train", "test"))
+    is_blend, rows = np.asarray(Table.read(test)["n_galaxies"]) > 1, []
+    second = {"moment_columns": "i_ixx,i_iyy,i_ixy", "psf_moment_columns": "i_ixxPSF,i_iyyPSF,i_ixyPSF"}
+
+    def add(name: str, table: Table) -> None:
+        scores = (auc(table[column], is_blend) for column in ("ln_bayes", "p_bright_companion"))
+        rows.append([name, *scores, f"{np.nanmean(table['p_bright_companion']):.1%}"])
+
+    add("Second moments", blendz_gmm.reduce(test, blendz_gmm.train(train, seed=seed, **second)))
+    model = blendz_gmm.train(train, seed=seed, shapes=True)
+    add("Third moments too", blendz_gmm.reduce(test, model))
+    with tempfile.TemporaryDirectory() as work:
+        labelled = Path(work, "labelled.fits")
+        labels = {"labels": train, "label_column": "n_galaxies", "bright_labels": True}
+        blendz_gmm.reduce(train, model, output=labelled, **labels)
+        add("The same, with `--bright-labels`", blendz_gmm.reduce(test, model, calibration=labelled))
+    heads = [
+        "Shapes",
+        "AUC of `ln_bayes`",
+        "of `p_bright_companion`",
+        f"Its mean, for a true {is_blend.mean():.1%}",
+    ]
+    print_table("Bright companions", heads, rows)
 
 
 def member_rows(name: str, blends: Path, bands: str, cases: dict[str, tuple[object, ...]]) -> list[list[str]]:

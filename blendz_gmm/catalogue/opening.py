@@ -14,7 +14,7 @@ from blendz_gmm.catalogue.discovery.columns import Columns, listing
 from blendz_gmm.catalogue.discovery.families import find_families
 from blendz_gmm.catalogue.discovery.plan import Plan, Request
 from blendz_gmm.catalogue.markers import empty_bands, redshift_markers, without_bands
-from blendz_gmm.catalogue.options import flag
+from blendz_gmm.catalogue.options import SHAPE_OPTIONS, flag
 from blendz_gmm.errors import GmmzError, GmmzWarning
 from blendz_gmm.results.provenance import read_provenance
 from blendz_gmm.tables.formats import tables_in
@@ -150,7 +150,7 @@ def _traits(plan: Plan) -> dict[str, object]:
         "redshift columns": len(plan.redshifts),
         "redshift error columns": len(plan.redshift_errors),
         "flux covariances": "present" if plan.covariance else "absent",
-        "shape columns": listing(map(flag, plan.shapes)) if plan.shapes else "none",
+        "shape columns": listing([flag(name) for name in SHAPE_OPTIONS if name in plan.shapes] or ["none"]),
     }
 
 

@@ -1,7 +1,8 @@
-"""The columns that hold sizes and ellipticities, and their conversion to `Photometry.shapes`."""
+"""The columns of sizes, ellipticities and third moments, and their conversion to `Photometry.shapes`."""
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 
@@ -14,13 +15,19 @@ from blendz_gmm.catalogue.options import SHAPE_OPTIONS, Settings, flag
 from blendz_gmm.catalogue.presets import Preset, load_preset, preset_names
 from blendz_gmm.errors import GmmzError, GmmzWarning
 
-#: The columns to read, by the name of the option that gives them.
+#: The columns to read, by the name of the option that gives them. The rest are found beside those.
 ShapeColumns = dict[str, tuple[str, ...]]
 
 _PLAIN = {"size_column": "size", "elongation_column": "elongation", "psf_size_column": "psf_size"}
 _OF_THE_SOURCE = {"size_column", "elongation_column", "moment_columns"}
 #: Positive values that stand for no measurement.
 _MARKERS = (99.0, 999.0, 9999.0)
+#: A standardised third moment beyond this is a marker too.
+_MOST_SKEW = 9.0
+#: Rubin's names for the third moments, without the band, and the key of those columns.
+THIRD_NAMES, THIRD = tuple(f"hsm_moments_{powers}" for powers in ("30", "21", "12", "03")), "third_moments"
+#: A pattern for the first column of second moments, and the flag that says that they failed.
+_FAILED = (("(.*_)ixx", r"\1i_flag"), ("(.*_)ixxPSF", r"\1iPSF_flag"), ("(.*shape_)(xx|shape11)", r"\1flag"))
 
 
 def find_shapes(
@@ -29,6 +36,8 @@ def find_shapes(
     """The columns that the options name, or that --shapes finds, or else that the model was `trained` on."""
     if settings.get("shapes") is False:
         return {}
+    with_third = THIRD in trained if trained else settings.get("shapes")
+    trained = {option: names for option, names in trained.items() if option in SHAPE_OPTIONS}
     named = _named(settings)
     found = {
         option: tuple(columns.require(name, f"Correct {flag(option)}.") for name in names)
@@ -42,12 +51,52 @@ def find_shapes(
         raise GmmzError(
             f"{flag(next(iter(named)))} needs the sources' sizes.\nGive --size-column or --moment-columns."
         )
+    if not found.keys() & _OF_THE_SOURCE:
+        return {}
+    found |= _failure_flags(columns, found) | (_third_moments(columns, found) if with_third else {})
+    if trained and with_third and THIRD not in found:
+        message = (
+            f"{columns.name} lacks the third moments that the model learnt, such as i_{THIRD_NAMES[0]} "
+            "beside i_ixx, so fewer blends will be found."
+        )
+        warnings.warn(message, GmmzWarning, stacklevel=2)
     for name in (name for names in found.values() for name in names):
         if columns[name].shape:
             raise GmmzError(
                 f"The column {name!r} of {columns.name} is a vector.\nGive shapes as one number a row."
             )
-    return found if found.keys() & _OF_THE_SOURCE else {}
+    return found
+
+
+def flag_columns(found: ShapeColumns) -> list[str]:
+    """Those of the columns that are switches."""
+    return [name for key, names in found.items() if key.endswith("_flags") for name in names]
+
+
+def _failure_flags(columns: Columns, found: ShapeColumns) -> ShapeColumns:
+    wanted = {
+        f"{option}_flags": [match.expand(name)]
+        for option in ("moment_columns", "psf_moment_columns")
+        for pattern, name in _FAILED
+        if option in found and (match := re.fullmatch(pattern, found[option][0], re.IGNORECASE))
+    }
+    return _present(columns, wanted)
+
+
+def _third_moments(columns: Columns, found: ShapeColumns) -> ShapeColumns:
+    """They need the major axis, from the second moments of their band or else from `position_angle`."""
+    match = re.fullmatch("(.*)ixx", found.get("moment_columns", [""])[0], re.IGNORECASE)
+    band = match[1] if match else ""
+    needed = {THIRD: [band + name for name in THIRD_NAMES]}
+    needed |= {} if "moment_columns" in found else {"angle": ["position_angle"]}
+    if len(present := _present(columns, needed)) < len(needed):
+        return {}
+    optional = {
+        "psf_third_moments": [band + name.replace("moments", "momentsPsf") for name in THIRD_NAMES],
+        "third_moments_flags": [band + "hsm_moments_flag"],
+        "psf_third_moments_flags": [band + "hsm_momentsPsf_flag"],
+    }
+    return present | _present(columns, optional)
 
 
 def _named(settings: Settings) -> ShapeColumns:
@@ -86,26 +135,41 @@ def _as_trained(columns: Columns, trained: Mapping[str, Sequence[str]]) -> Shape
 
 
 def read_shapes(found: ShapeColumns, values: Values, size: int) -> FloatArray:
-    """Each source's size, ellipticity and PSF size. From second moments, a size is sqrt((xx + yy) / 2)."""
+    """A row of `Photometry.shapes` for each source. From second moments, a size is sqrt((xx + yy) / 2)."""
+
+    def read(key: str, count: int = 1) -> FloatArray:
+        """The columns of `key`, with NaN where they are absent or flagged."""
+        if key not in found:
+            return np.full((count, size), np.nan)
+        failed = sum(values(Ref(name)) > 0 for name in found.get(f"{key}_flags", ()))
+        return np.where(failed, np.nan, [values(Ref(name)) for name in found[key]])
 
     def positive(option: str) -> FloatArray:
-        column = values(Ref(found[option][0])) if option in found else np.full(size, np.nan)
+        (column,) = read(option)
         return np.where(np.isfinite(column) & (column > 0) & ~np.isin(column, _MARKERS), column, np.nan)
 
     def moments(option: str) -> tuple[FloatArray, FloatArray]:
         """size^2, and size^2 times the ellipticity as a complex number."""
-        xx, yy, xy = (values(Ref(name)) for name in found[option])
+        xx, yy, xy = read(option)
         sound = np.where((xx > 0) & (xx * yy > xy**2) & np.isfinite(xx + yy), 1.0, np.nan)
         return sound * (xx + yy) / 2, sound * ((xx - yy) / 2 + 1j * xy)
 
     with np.errstate(all="ignore"):
         own, ratio, psf = positive("size_column"), positive("elongation_column"), positive("psf_size_column")
         ellipticity = abs(np.tanh(np.log(ratio)))  # the same for a / b as for b / a
+        angle = np.radians(read("angle")[0])
         of_psf: FloatArray = np.zeros(size)
         if "psf_moment_columns" in found:
             squared, of_psf = moments("psf_moment_columns")
             psf = np.sqrt(squared)
         if "moment_columns" in found:
             squared, stretched = moments("moment_columns")
-            own, ellipticity = np.sqrt(squared), abs(stretched - np.nan_to_num(of_psf)) / squared
-    return np.column_stack([own, ellipticity, psf])
+            stretched = stretched - np.nan_to_num(of_psf)
+            own, ellipticity, angle = np.sqrt(squared), abs(stretched) / squared, np.angle(stretched) / 2
+        third, of_psf = (
+            np.where(abs(each) < _MOST_SKEW, each, np.nan)
+            for each in (read(THIRD, 4), read(f"psf_{THIRD}", 4))
+        )
+        # Third moments add under convolution, but each is in units of its own image's size.
+        third -= np.nan_to_num(of_psf * np.fmin(psf / own, 1.0) ** 3)
+    return np.column_stack([own, ellipticity, psf, np.where(np.isinf(angle), np.nan, angle), *third])

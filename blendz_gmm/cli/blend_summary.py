@@ -34,6 +34,11 @@ def describe_blends(
             lines.append(
                 "That is far from the prior; --blend-prior fit uses it for p_blend and false alarms."
             )
+    if bright := results.get("expected_bright_companions"):
+        lines.append(
+            f"Companions within two magnitudes: {bright / (results['singles'] + blends):.1%} of galaxies, "
+            "the mean of p_bright_companion. Compare this with published blend fractions."
+        )
     if "star_share" in results:
         lines.append(
             f"Stars: {results['stars']:,} ({results['stars'] / max(results['sources'], 1):.1%}) have p_star "

@@ -5,6 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from blendz_gmm.catalogue.options import SHAPE_OPTIONS
 from blendz_gmm.cli.training_options import describe_left_out
 from blendz_gmm.training.settings import TrainingSettings
 
@@ -61,9 +62,14 @@ def describe_model(
             f"by {model.odds_correction[0]:.2f}."
         )
     if model.shapes:
-        columns = ", ".join(name for names in model.reading["shapes"].values() for name in names)
+        read = model.reading["shapes"]
+        columns = ", ".join(name for option in SHAPE_OPTIONS for name in read.get(option, ()))
+        third = ", and third moments" if model.shapes.skew.size else ""
+        seeing = "" if model.shapes.psf_size > 0 else ", with the seeing left in"
+        lines.append(f"Shapes: from {columns}{third}{seeing}.")
+    if model.alike_pairs:
         lines.append(
-            f"Shapes: from {columns}{'' if model.shapes.psf_size > 0 else ', with the seeing left in'}."
+            f"Alike pairs: {model.alike_pairs:.0%} of blends are taken to have one galaxy's colours."
         )
     return (
         lines

@@ -109,6 +109,12 @@ def _faint_limit(_: click.Context, __: click.Parameter, text: str) -> float | st
     default=True,
     help="Raise p(z) to a power, if those galaxies show that it is too wide or too narrow.",
 )
+@click.option(
+    "--alike-pairs",
+    type=click.FloatRange(0, 0.9),
+    metavar="SHARE",
+    help="With shapes: the share of blends that have one galaxy's colours; up to a third by default.",
+)
 @training_options
 @workers_option
 @overwrite_option

@@ -27,7 +27,8 @@ BlendPrior = float | FloatArray | str | Calibration | None
 _UNANIMOUS = Flag.POOR_FIT | Flag.OUTSIDE_TRAINING
 EVIDENCE_COLUMNS = (
     *("ln_evidence", "ln_brightness_evidence", "ln_shape_evidence"),
-    *("flags", "fit_probability", "ln_fit_ratio", "companion_share", "ln_bayes_star", "reference_flux"),
+    *("flags", "fit_probability", "ln_fit_ratio", "companion_share", "p_bright_companion"),
+    *("ln_bayes_star", "reference_flux"),
 )
 #: Against a star, a source is a blend with this prior, whatever the catalogue's share turns out to be.
 _USUAL_BLENDS = 0.1
@@ -46,6 +47,7 @@ class Evidences:
         flux_and_redshift: If a calibration needs them: the whole source's reference flux, and its mean
             redshift as one galaxy.
         as_star: If the model has stars: the ln Bayes factor for one against galaxies, and the reference flux.
+        p_bright: The chance of a companion within two magnitudes, as `companion_share` is given.
     """
 
     ln_evidence: FloatArray
@@ -56,6 +58,7 @@ class Evidences:
     ln_shape: FloatArray | None = None
     flux_and_redshift: FloatArray | None = None
     as_star: FloatArray | None = None
+    p_bright: FloatArray | None = None
 
     def __getitem__(self, rows: Array) -> Evidences:
         columns = (getattr(self, entry.name) for entry in fields(self))
@@ -89,8 +92,8 @@ class Evidences:
                 ln_blend = np.nan_to_num(np.diff(ln_evidence - brightness)[:, 0], nan=-np.inf)
                 ln_galaxy = np.logaddexp(np.log1p(-_USUAL_BLENDS), np.log(_USUAL_BLENDS) + ln_blend)
             as_star = np.column_stack([results[0]["ln_bayes_star"] - ln_galaxy, results[0]["reference_flux"]])
-        fits = column("fit_probability")
-        return cls(ln_evidence, flags, fits, brightness.astype(float), share, shape, known, as_star)
+        fits, bright = column("fit_probability"), optional("p_bright_companion", 1)
+        return cls(ln_evidence, flags, fits, brightness.astype(float), share, shape, known, as_star, bright)
 
     @classmethod
     def join(cls, chunks: Sequence[Evidences]) -> Evidences:
@@ -250,10 +253,10 @@ class BlendRule:
             "flags": flags,
             **{f"fit_probability_{k}": values for k, values in enumerate(evidences.fit_probability.T, 1)},
         }
-        if evidences.companion_share is not None:
-            columns["companion_share"] = (
-                (probability[:, 1:] * evidences.companion_share).sum(axis=1).astype(np.float32)
-            )
+        given = {"companion_share": evidences.companion_share, "p_bright_companion": evidences.p_bright}
+        for name, values in given.items():
+            if values is not None:
+                columns[name] = np.minimum((probability[:, 1:] * values).sum(axis=1), 1).astype(np.float32)
         if evidences.ln_shape is not None:
             shape = evidences.ln_shape[:, 1] - evidences.ln_shape[:, 0]
             columns |= {"ln_bayes_flux": ln_bayes - shape, "ln_bayes_shape": shape}
@@ -301,6 +304,7 @@ class DecisionTally:
     stars: int = 0
     expected_singles: float = 0.0
     expected_false_alarms: float = 0.0
+    expected_bright_companions: float = 0.0
 
     def add(self, decisions: dict[str, Array]) -> None:
         """Count one chunk. `blends` includes the triples."""
@@ -318,3 +322,7 @@ class DecisionTally:
         self.too_small += int(np.count_nonzero(flags & Flag.TOO_SMALL))
         self.expected_singles += float(p_single[number > 0].sum())
         self.expected_false_alarms += float(p_single[number > 1].sum())
+        if "p_bright_companion" in decisions:
+            self.expected_bright_companions += np.nansum(
+                decisions["p_bright_companion"][number > 0], dtype=float
+            ).item()

@@ -64,7 +64,7 @@ class Inference:
         if (
             settings.resolved
         ):  # the source is known to be a blend, and its shape adds nothing to the members' own
-            model = replace(model, shapes=None, half_noticed=0.0, odds_correction=None)
+            model = replace(model, shapes=None, half_noticed=0.0, odds_correction=None, alike_pairs=0.0)
         self._model = model
         self._shortfall = model.shortfall and model.shortfall.on(self.grid)
         self._members = members = Members(model.bands, settings.resolved) if settings.resolved else None
@@ -89,13 +89,16 @@ class Inference:
         featureless, parts = (members.widened(featureless), 2) if members else (featureless, 1)
         self._featureless = Prior(featureless, parts, self._prior.scale)
         beam_capacity(self._prior, settings.search_width)  # refuses a search that is too large
-        shared = {
-            name: getattr(settings, name) for name in ("draws", "seed", "error_floor", "selection_band")
-        }
-        alone = InferenceSettings(**shared, keep_samples=0, grid_points=11)
+        shared = {name: getattr(settings, name) for name in ("draws", "seed", "error_floor")}
+        alone = InferenceSettings(**shared, keep_samples=0, grid_points=11, selection_band=selection_band)
         self._as_single = self._as_star = None
-        if model.odds_correction and prior.parts > 1:
-            self._as_single = Inference(replace(model, shapes=None, stars=None), alone)
+        if (model.odds_correction or model.alike_pairs) and prior.parts > 1:
+            # A pair is alike at its brightness in the reference band, whichever band the catalogue is cut in.
+            band = model.reference_band if model.alike_pairs else selection_band
+            plain = replace(model, shapes=None, stars=None)
+            self._as_single = Inference(plain, replace(alone, selection_band=band))
+            same = band == selection_band
+            self._of_colours = self.brightness if same else Brightness(prior, draws, model.reference_index)
         if model.stars and self.constituents == 1:
             self._as_star = Inference(model.stars, replace(alone, draws=min(alone.draws, _STAR_DRAWS)))
 
@@ -117,7 +120,7 @@ class Inference:
             "ln_fit_ratio",
             "effective_samples",
             "ln_brightness_evidence",
-            *(["companion_share"] if self._prior.parts > 1 else []),
+            *(["companion_share", "p_bright_companion"] if self._prior.parts > 1 else []),
             *(["ln_shape_evidence"] if self._model.shapes else []),
             *(["ln_bayes_star", "reference_flux"] if self._as_star else []),
         ]
@@ -189,10 +192,10 @@ class Inference:
         with np.errstate(all="ignore"):  # sources that overflow end as NaN, and are flagged
             for rows in (usable[start : start + size] for start in range(0, len(usable), size)):
                 columns = self._columns(self._with_errors(photometry[rows]), solver, states[rows])
-                if self._as_single and single:
-                    self._correct_odds(columns, {name: values[rows] for name, values in single.items()})
-                elif self._as_single:
-                    self._correct_odds(columns, self._as_single.run(photometry[rows], np.asarray(ids)[rows]))
+                if self._as_single:
+                    alone = {name: values[rows] for name, values in (single or {}).items()}
+                    alone = alone or self._as_single.run(photometry[rows], np.asarray(ids)[rows])
+                    self._correct_odds(columns, alone, photometry[rows])
                 if self._as_star:
                     columns |= self._against_stars(columns, photometry[rows], np.asarray(ids)[rows])
                 marks[rows] |= columns.pop("flags")
@@ -208,10 +211,10 @@ class Inference:
 
     def ln_brightness_evidence(self, photometry: Photometry) -> FloatArray:
         """That column of `run` alone, for sources in the model's own bands."""
-        return self._ln_brightness(self._with_errors(photometry)).astype(np.float32)
+        return self._ln_brightness(self._with_errors(photometry), self.brightness).astype(np.float32)
 
-    def _ln_brightness(self, photometry: Photometry) -> FloatArray:
-        return np.nan_to_num(self.brightness.ln_integral(photometry) - self._ln_plain_normaliser)
+    def _ln_brightness(self, photometry: Photometry, brightness: Brightness) -> FloatArray:
+        return np.nan_to_num(brightness.ln_integral(photometry) - self._ln_plain_normaliser)
 
     def _with_errors(self, photometry: Photometry) -> Photometry:
         scaled = photometry.with_error_scale(self._model.error_scale)
@@ -234,7 +237,7 @@ class Inference:
         probability, poor = judge_fits(result.chi2, photometry.observed.sum(axis=1), ln_ratio)
         columns = {
             "ln_evidence": result.ln_integral - self._ln_normaliser + result.ln_shape,
-            "ln_brightness_evidence": self._ln_brightness(whole),
+            "ln_brightness_evidence": self._ln_brightness(whole, self.brightness),
             "chi2": result.chi2,
             "fit_probability": probability,
             "ln_fit_ratio": ln_ratio,
@@ -242,6 +245,7 @@ class Inference:
         }
         if prior.parts > 1:
             columns["companion_share"] = result.companion_share
+            columns["p_bright_companion"] = result.p_bright_companion
         if shapes:
             columns["ln_shape_evidence"] = result.ln_shape
         outside = model.training_range.excludes(whole, prior.reference) if model.training_range else False
@@ -283,13 +287,24 @@ class Inference:
         ).astype(np.int32)
         return columns
 
-    def _correct_odds(self, blend: dict[str, Array], single: dict[str, Array]) -> None:
-        """Scale the ln odds of the colours, at the source's brightness, as training found that they need."""
-        assert self._model.odds_correction
-        slope, intercept = self._model.odds_correction
-        ln_odds = _ln_colour_evidence(blend) - _ln_colour_evidence(single)
+    def _correct_odds(
+        self, blend: dict[str, Array], single: dict[str, Array], photometry: Photometry
+    ) -> None:
+        """Correct the ln odds of the colours at the source's brightness, as training found necessary."""
+        (slope, intercept), alike = self._model.odds_correction or (1.0, 0.0), self._model.alike_pairs
+        judged = dict(blend)
+        if self._as_single and self._of_colours is not self.brightness:
+            judged["ln_brightness_evidence"] = self._ln_brightness(
+                self._with_errors(photometry), self._of_colours
+            )
+            single["ln_brightness_evidence"] = self._as_single.ln_brightness_evidence(photometry)
+        ln_odds = _ln_colour_evidence(judged) - _ln_colour_evidence(single)
+        corrected = slope * ln_odds + intercept
+        if alike and photometry.shapes is not None:  # only its shape tells such a pair from one galaxy
+            mixed = np.logaddexp(np.log(alike), np.log1p(-alike) + corrected)
+            corrected = np.where(np.isfinite(photometry.shapes[:, :2]).any(axis=1), mixed, corrected)
         has_colours = np.isfinite(ln_odds) & (single["n_bands"] > 1)
-        blend["ln_evidence"] += np.where(has_colours, (slope - 1) * ln_odds + intercept, 0.0)
+        blend["ln_evidence"] += np.where(has_colours, corrected - ln_odds, 0.0)
 
     def _against_stars(
         self, galaxy: dict[str, Array], photometry: Photometry, ids: Array

@@ -20,7 +20,15 @@ from blendz_gmm.inference.clustering import ClosePairs
 from blendz_gmm.inference.kernels import condition as analytic
 from blendz_gmm.inference.kernels.bundles import Draws, Grid, Observations
 from blendz_gmm.inference.kernels.resample import resample
-from blendz_gmm.inference.kernels.tally import BEYOND, COMPANIONS, MASS, SQUARES, tally, widening_allowed
+from blendz_gmm.inference.kernels.tally import (
+    BEYOND,
+    BRIGHT,
+    COMPANIONS,
+    MASS,
+    SQUARES,
+    tally,
+    widening_allowed,
+)
 from blendz_gmm.inference.members import Members
 from blendz_gmm.inference.observations import subset
 from blendz_gmm.inference.prior import Prior
@@ -62,6 +70,7 @@ class Posteriors:
         self.flux_moments = np.zeros((count, 2, prior.parts, bands))
         #: The mean share of the reference flux that is not the brightest constituent's.
         self.companion_share = np.zeros(count)
+        self.p_bright_companion = np.zeros(count)
         self.redshift_samples = np.zeros((count, kept, prior.redshifts), np.float32)
         #: These alone are in the model's unit.
         self.flux_samples = np.zeros((count, kept, prior.parts, bands), np.float32)
@@ -213,6 +222,7 @@ class Solver:
         result.pdfs[rows] = pdfs[..., : self._grid.size]
         result.beyond_grid[rows] = sums[:, BEYOND] / mass
         result.companion_share[rows] = sums[:, COMPANIONS] / mass
+        result.p_bright_companion[rows] = sums[:, BRIGHT] / mass
         result.flux_moments[rows] = moments / mass[:, None, None, None]
         if self._kept:
             self._keep(draws, streams, rows, result)

@@ -34,6 +34,7 @@ _MOST_SPREAD = 0.12
 _PAIR_REDSHIFTS = tuple(f"z{c}_{name}" for c in (1, 2) for name in ("mean", "lo68", "hi68", "lo95", "hi95"))
 _DECISIONS = (
     "p_blend",
+    "p_bright_companion",
     "p_star",
     "n_constituents",
     "flags",

@@ -46,6 +46,7 @@ class Model:
             and fainter ones more seldom; see `noticed`. At 0, every companion counts.
         error_scale: What the errors of well-detected fluxes are multiplied by.
         odds_correction: The slope and intercept that the ln odds of a blend's colours need, if any.
+        alike_pairs: The share of blends whose colours are those of one galaxy, and that only shapes reveal.
         sharpening: The power to which a single galaxy's p(z) is raised.
         stars: A model of the stars, if they were learnt. Its redshift means nothing.
     """
@@ -69,6 +70,7 @@ class Model:
     odds_correction: tuple[float, float] | None = None
     sharpening: float = 1.0
     stars: Model | None = None
+    alike_pairs: float = 0.0
 
     @property
     def shortfall(self) -> Shortfall | None:
@@ -93,6 +95,7 @@ class Model:
         additions += [self.half_noticed] if self.half_noticed else []
         additions += [self.error_scale] if self.error_scale != 1 else []
         additions += [-self.sharpening] if self.sharpening != 1 else []
+        additions += [self.alike_pairs] if self.alike_pairs else []
         for values in (self.mixture.weights, self.mixture.means, self.mixture.covariances, *additions):
             digest.update(np.ascontiguousarray(values, "<f8").tobytes())
         digest.update(self.stars.identity.encode() if self.stars else b"")

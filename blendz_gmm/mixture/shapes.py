@@ -19,6 +19,7 @@ import numpy as np
 from scipy.special import i0e
 
 from blendz_gmm.arrays import BoolArray, FloatArray
+from blendz_gmm.mixture.skew import SkewScatter, image_signal, skews
 from blendz_gmm.photometry import Photometry
 
 #: Colours and redshifts are held within this many spreads of the training set's, so as not to extrapolate.
@@ -28,7 +29,7 @@ _REDSHIFT_OFFSET = 0.05
 #: A source this near the PSF's size is unresolved: PSF models are good to about a per cent.
 _LIKE_THE_PSF = 1.03
 #: Deblenders need a dip between two peaks, and so miss pairs whose d^2 is up to this many times that at which
-#: one first appears. It is the one constant here that was set with labelled blends.
+#: one first appears. It was set with labelled blends.
 _DEBLENDER = 1.3
 
 
@@ -39,9 +40,12 @@ class MeasuredShapes(NamedTuple):
     residual: FloatArray
     ellipticity: FloatArray
     magnitude: FloatArray
+    #: If the model has third moments: the skew along the major axis, and its scale for one galaxy.
+    skew: FloatArray | None = None
+    skew_scale: FloatArray | None = None
 
     def rows(self, rows: np.ndarray) -> MeasuredShapes:
-        return MeasuredShapes._make(values[rows] for values in self)
+        return MeasuredShapes._make(None if values is None else values[rows] for values in self)
 
 
 @dataclass(frozen=True)
@@ -59,6 +63,7 @@ class ShapeModel:
         weights, means, sigmas, ellipticities: The mixture's. The last is the sigma along either axis.
         median: Of the training galaxies' `MeasuredShapes.residual`; it shows up sizes on another scale.
         smallest: Magnitudes, and the ln size below which there are hardly any galaxies at each.
+        skew: The fields of a `SkewScatter`; empty if training had no third moments.
     """
 
     learnt: FloatArray
@@ -77,6 +82,7 @@ class ShapeModel:
     ellipticities: FloatArray
     median: FloatArray
     smallest: FloatArray
+    skew: FloatArray = dataclasses.field(default_factory=lambda: np.zeros(0))
 
     def arrays(self) -> dict[str, FloatArray]:
         return dataclasses.asdict(self)
@@ -85,7 +91,7 @@ class ShapeModel:
         """ln size and ellipticity, with each source's PSF exchanged for `psf_size` where both are known."""
         if photometry.shapes is None:
             return np.full(len(photometry), np.nan), np.full(len(photometry), np.nan)
-        size, ellipticity, psf = (photometry.shapes * np.r_[self.learnt, 1.0]).T
+        size, ellipticity, psf = (photometry.shapes[:, :3] * np.r_[self.learnt, 1.0]).T
         # Noise can leave a source far smaller than its PSF; a quarter of the common PSF keeps that positive.
         squared = np.maximum(size**2 - psf**2 + self.psf_size**2, (0.25 * self.psf_size) ** 2)
         gain = np.where(np.isfinite(squared), squared / size**2, 1.0)
@@ -114,15 +120,19 @@ class ShapeModel:
             self.at_common_seeing(photometry),
             self.features(photometry, reference),
         )
-        return MeasuredShapes(
-            ln_size - np.einsum("sf,f->s", features, self.flux_terms), ellipticity, features[:, 1]
-        )
+        residual = ln_size - np.einsum("sf,f->s", features, self.flux_terms)
+        measured = MeasuredShapes(residual, ellipticity, features[:, 1])
+        if not self.skew.size:
+            return measured
+        scatter, (along, across) = SkewScatter(*self.skew), skews(photometry)
+        scale = scatter.given(across, scatter.scale(image_signal(photometry, reference), residual))
+        return measured._replace(skew=along, skew_scale=scale)
 
     def too_small(self, photometry: Photometry, reference: int) -> BoolArray:
         """Which sources are no larger than the PSF, or smaller than nearly all galaxies as bright."""
         if photometry.shapes is None:
             return np.zeros(len(photometry), bool)
-        size, _, psf = photometry.shapes.T
+        size, _, psf = photometry.shapes[:, :3].T
         least = np.interp(self.features(photometry, reference)[:, 1], *self.smallest)
         return (size < _LIKE_THE_PSF * psf) | (self.at_common_seeing(photometry)[0] < least)
 
@@ -135,13 +145,15 @@ class ShapeModel:
     ) -> FloatArray:
         """Of each shape, per unit of ln size and of area in the plane of ellipticity: (sources, draws).
 
+        One galaxy's skew says nothing of its redshift, so only a blend's odds from the skew are included.
+
         Args:
             redshift: Shape (sources or 1, constituents, draws).
             shares: For a blend, each constituent's share of the light, in the same shape.
             distance: For a blend, each constituent's d^2 from the brightest, as a part of the most at which
                 the two would still be taken for one; shape (constituents, draws).
         """
-        residual, ellipticity, magnitude = (values[:, None] for values in shapes)
+        residual, ellipticity, magnitude = (values[:, None] for values in shapes[:3])
         terms = zip(self.redshift_terms, self.redshift_features(redshift, magnitude[:, None]), strict=True)
         offsets = functools.reduce(np.add, (coefficient * feature for coefficient, feature in terms))
         if shares is None or distance is None:
@@ -150,7 +162,10 @@ class ShapeModel:
         grown = 1 + stretches.sum(axis=1)
         residual = residual - 0.5 * np.log((shares * np.exp(2 * offsets)).sum(axis=1) * grown)
         pull = np.sqrt(np.square(stretches).sum(axis=1))  # separate companions lie in unrelated directions
-        return self.component_densities(residual, ellipticity, magnitude, grown, pull).sum(axis=0)
+        density = self.component_densities(residual, ellipticity, magnitude, grown, pull).sum(axis=0)
+        if shapes.skew is None or shapes.skew_scale is None:
+            return density
+        return density * SkewScatter(*self.skew).odds(shapes.skew, shapes.skew_scale, shares)
 
     def component_densities(
         self,

@@ -119,7 +119,7 @@ def run_reduce(
         results, reused, workers = fill(partial, task, run, execution, resume=resume, overwrite=overwrite)
         tally = DecisionTally()
         for chunk in row_ranges(len(rows)):
-            names = ("n_constituents", "flags", "p_blend")
+            names = ("n_constituents", "flags", "p_blend", "p_bright_companion")
             tally.add({name: partial.read(column_path(name), *chunk) for name in names})
         provenance = replace(provenance, results=results | asdict(tally) | found | fraction)
         _write(partial, pz, provenance, reducer, model, catalogue)

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from blendz_gmm.atomic import check_outputs
-from blendz_gmm.errors import GmmzError, GmmzWarning
+from blendz_gmm.errors import GmmzError, GmmzWarning, warn_of_no_effect
 from blendz_gmm.flags import Flag
 from blendz_gmm.inference.engine import Inference
 from blendz_gmm.inference.settings import InferenceSettings
@@ -19,6 +19,7 @@ from blendz_gmm.mixture.model import Model
 from blendz_gmm.photometry import Photometry
 from blendz_gmm.pipeline.executors.resources import default_workers
 from blendz_gmm.pipeline.inputs.extension_inputs import open_extension
+from blendz_gmm.pipeline.inputs.survey_inputs import warn_if_coarse
 from blendz_gmm.pipeline.inputs.training_inputs import TrainingInputs
 from blendz_gmm.results.model_file import write_model
 from blendz_gmm.results.posterior_summary import differences
@@ -112,6 +113,9 @@ def _fitted(
     if not model.record["converged"]:
         message = f"The fit had not converged after {settings.max_steps} steps. Raise --max-steps to go on."
         warnings.warn(message, GmmzWarning, stacklevel=2)
+    warn_if_coarse(model)
+    if settings.alike_pairs and not model.shapes:
+        warn_of_no_effect("--alike-pairs", "without shapes")
     stated, found = settings.blend_fraction, model.record.get("blend_fraction_found", 0.0)
     if abs(stated - found) > max(0.5 * stated, 0.03):
         message = (

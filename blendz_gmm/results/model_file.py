@@ -43,6 +43,7 @@ def _write(file: h5py.Group, model: Model) -> None:
         error_scale=model.error_scale,
         half_noticed=model.half_noticed,
         sharpening=model.sharpening,
+        alike_pairs=model.alike_pairs,
     )
     file.create_dataset("bands", data=list(model.bands), dtype=h5py.string_dtype())
     file["mixture/weights"] = model.mixture.weights
@@ -93,6 +94,7 @@ def _read(file: h5py.Group) -> Model:
         error_scale=float(file.attrs.get("error_scale", 1.0)),
         half_noticed=float(file.attrs.get("half_noticed", 0.0)),
         sharpening=float(file.attrs.get("sharpening", 1.0)),
+        alike_pairs=float(file.attrs.get("alike_pairs", 0.0)),
         record=json.loads(file["training/record"][()]),
     )
     model = replace(model, training_range=_training_range(file, model))
@@ -135,6 +137,8 @@ def _check(model: Model) -> None:
         raise ValueError("its weights are not positive")
     if not (model.error_scale > 0 and model.sharpening > 0 and model.half_noticed >= 0):
         raise ValueError("its error_scale, sharpening or half_noticed is impossible")
+    if not 0 <= model.alike_pairs < 1 or (model.shapes and model.shapes.skew.shape not in ((0,), (4,))):
+        raise ValueError("its alike_pairs or its scatter of skews is impossible")
     if (table := model.shortfall) and table.values.shape != (len(table.ln_flux), len(table.redshifts)):
         raise ValueError("its table of what is assumed does not match its axes")
     np.linalg.cholesky(mixture.covariances)

@@ -21,7 +21,7 @@ from blendz_gmm.photometry import POGSON, Photometry, magnitude_of_flux
 from blendz_gmm.training.methods import ColourMethod
 from blendz_gmm.training.moving import Spectra, Templates
 from blendz_gmm.training.redshift_prior import BPZ_WAVELENGTH, LN_STEP, REDSHIFTS, OwnPrior, bpz_prior
-from blendz_gmm.training.sample import TrainingSet, column_quantiles, signal_to_noise
+from blendz_gmm.training.sample import TrainingSet, column_quantiles
 from blendz_gmm.training.settings import ROUGH_TOLERANCE
 from blendz_gmm.training.threads import Threads
 
@@ -167,7 +167,7 @@ def _move(
 
 def _as_galaxies(target: Photometry, like: TrainingSet, rng: np.random.Generator) -> ColourMethod | None:
     """Well-detected sources of the survey, in colour and with a dummy redshift; None if there are few."""
-    sources = target[signal_to_noise(target)[:, like.reference] >= 5]
+    sources = target[target.signal_to_noise[:, like.reference] >= 5]
     galaxies = TrainingSet.plain(sources, 1.0, like.reference, like.logarithmic)
     return ColourMethod(galaxies.at_most(_ADJUSTING_ROWS, rng)) if len(sources) >= 100 else None
 

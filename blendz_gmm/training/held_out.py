@@ -11,6 +11,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 
 from blendz_gmm.arrays import FloatArray
 from blendz_gmm.inference.engine import Inference
@@ -21,7 +22,7 @@ from blendz_gmm.inference.sharpening import sharpened
 from blendz_gmm.inference.summaries import summarise
 from blendz_gmm.mixture.model import Model
 from blendz_gmm.photometry import Photometry
-from blendz_gmm.training.sample import TrainingSet, signal_to_noise
+from blendz_gmm.training.sample import TrainingSet
 from blendz_gmm.training.threads import Threads
 
 #: Fewer galaxies than the first give no useful score, and fewer than the second no correction to 10%.
@@ -39,6 +40,8 @@ _SHARPER, _BLUNTER = np.arange(1.05, 2.01, 0.05), np.arange(0.95, 0.59, -0.05)
 _HARMLESS = 0.1
 #: ln odds beyond this are certain enough; they would otherwise decide the fit.
 _CERTAIN = 6.0
+#: The share of sums in the test of the blend fraction.
+_TESTED_SHARE = 0.2
 #: A constituent is one of this share of the held-out galaxies, the next brighter than it.
 _NEIGHBOURS = 1 / 8
 #: The galaxies' errors have their floor already.
@@ -110,23 +113,47 @@ class HeldOut:
         )
         return best if gain.mean() > least else (1.0, as_given)
 
-    def odds_correction(self, error_scale: float, seed: int) -> tuple[float, float] | None:
-        """The slope and intercept that make the ln odds of the colours true; None if they are already."""
+    def colour_odds(self, error_scale: float, seed: int) -> FloatArray | None:
+        """The colours' ln odds of a blend, for the galaxies and for as many sums: shape (2, galaxies)."""
         rng, ln_odds = np.random.default_rng([seed, 8]), []
         for model, held in self.folds:
-            detected = held[signal_to_noise(held.photometry)[:, held.reference] > 3]
+            detected = held[held.photometry.signal_to_noise[:, held.reference] > 3]
             if len(detected) <= len(held) / 2:
                 return None
             photometry = detected.photometry.with_error_scale(error_scale)
             ln_odds.append(_judge(replace(model, shapes=None), photometry, rng, self.threads))
         singles_then_sums = np.concatenate(ln_odds, axis=1)
-        fitted = np.isfinite(singles_then_sums).all(axis=0)
-        values = np.clip(singles_then_sums[:, fitted], -_CERTAIN, _CERTAIN).reshape(-1, 1)
-        is_sum = np.repeat([False, True], fitted.sum())
-        (intercept, slope), errors = fit_logistic(values, is_sum)
-        if slope > 1 - max(_HARMLESS, 2 * errors[1]):
-            return None
-        return max(float(slope), _HARMLESS), float(intercept)
+        return singles_then_sums[:, np.isfinite(singles_then_sums).all(axis=0)]
+
+
+def odds_correction(ln_odds: FloatArray) -> tuple[float, float] | None:
+    """The slope and intercept that make `HeldOut.colour_odds` true; None if they are already."""
+    values = np.clip(ln_odds, -_CERTAIN, _CERTAIN).reshape(-1, 1)
+    (intercept, slope), errors = fit_logistic(values, np.repeat([False, True], ln_odds.shape[1]))
+    if slope > 1 - max(_HARMLESS, 2 * errors[1]):
+        return None
+    return max(float(slope), _HARMLESS), float(intercept)
+
+
+def blend_test(ln_odds: FloatArray, correction: tuple[float, float] | None) -> dict[str, float]:
+    """The blend fraction that those odds give, with its error, when the sums are a known share.
+
+    A model with too few components is so broad that blends fit it as single galaxies.
+    """
+    slope, intercept = correction or (1.0, 0.0)
+    ratios = np.exp(np.clip(slope * ln_odds + intercept, -50, 50))
+    shares = np.array([1 - _TESTED_SHARE, _TESTED_SHARE])
+
+    def scores(fraction: float) -> FloatArray:
+        return (ratios - 1) / (1 + fraction * (ratios - 1))
+
+    def cost(fraction: float) -> float:
+        return -float(shares @ np.log1p(fraction * (ratios - 1)).mean(axis=1))
+
+    found = float(minimize_scalar(cost, bounds=(1e-3, 0.99)).x)
+    noise = np.sqrt(shares**2 @ scores(found).var(axis=1) / ratios.shape[1])
+    error = float(noise / max(shares @ np.mean(scores(found) ** 2, axis=1), 1e-12))
+    return {"true": _TESTED_SHARE, "found": found, "error": error}
 
 
 def _compared(posteriors: list[_Posteriors], power: float) -> Comparison:

@@ -13,11 +13,12 @@ from blendz_gmm.photometry import Photometry
 from blendz_gmm.training.repeats import one_row_each
 from blendz_gmm.training.sample import TrainingSet, choose_reference
 from blendz_gmm.training.settings import TrainingSettings
+from blendz_gmm.training.shapes import FEWEST_SHAPES
 
 #: Fluxes and errors over this many times a band's typical value are corrupt: that is 30 magnitudes.
 _ABSURD = 1e12
-#: A band needs this many fluxes for a mean and a spread, and shapes this many for some twenty parameters.
-_FEWEST_FLUXES, _FEWEST_SHAPES = 5, 100
+#: A band needs this many fluxes for a mean and a spread.
+_FEWEST_FLUXES = 5
 
 
 def prepare(
@@ -105,12 +106,12 @@ def _check_shapes(photometry: Photometry, name: str) -> None:
     if photometry.shapes is None:
         return
     measured = np.isfinite(photometry.shapes[:, :2]).sum(axis=0)
-    if measured.max() < _FEWEST_SHAPES:
+    if measured.max() < FEWEST_SHAPES:
         raise GmmzError(
             f"Only {measured.max()} training galaxies of {name} have a usable shape; it takes "
-            f"{_FEWEST_SHAPES}.\nCheck that the columns hold sizes and axis ratios, or give --no-shapes."
+            f"{FEWEST_SHAPES}.\nCheck that the columns hold sizes and axis ratios, or give --no-shapes."
         )
-    photometry.shapes[:, np.flatnonzero(measured < _FEWEST_SHAPES)] = np.nan
+    photometry.shapes[:, np.flatnonzero(measured < FEWEST_SHAPES)] = np.nan
 
 
 def _reference(photometry: Photometry, band: str | None, name: str) -> int:

@@ -84,11 +84,6 @@ class TrainingSet:
         return np.column_stack([redshift, values]), noise
 
 
-def signal_to_noise(photometry: Photometry) -> FloatArray:
-    """Flux over error, and 0 where unobserved."""
-    return np.where(photometry.observed, photometry.flux / np.maximum(photometry.error, 1e-150), 0.0)
-
-
 def choose_reference(photometry: Photometry) -> int:
     """The band that the galaxies were plainly selected in, or failing that the best measured."""
     band = cut_band(photometry)
@@ -117,7 +112,7 @@ def cut_band(photometry: Photometry, *, shallow: bool = False) -> int | None:
 
 def _best_detected(photometry: Photometry) -> tuple[FloatArray, IntArray]:
     """Each signal-to-noise, and the bands within 3% of the best rate of detection."""
-    ratios = np.clip(signal_to_noise(photometry), 0, 1e6)
+    ratios = np.clip(photometry.signal_to_noise, 0, 1e6)
     detection = np.minimum(ratios, _DETECTED).mean(axis=0)
     return ratios, np.flatnonzero(detection >= 0.97 * detection.max())
 

@@ -39,6 +39,8 @@ class TrainingSettings:
     calibrate: bool = True
     #: Whether that calibration also mends a single galaxy's p(z) that is still too wide or too narrow.
     sharpen: bool = True
+    #: With shapes: the share of blends that have one galaxy's colours.
+    alike_pairs: float | None = None
     #: Whether repeated galaxies count once, and the colour method weights down redshifts that look wrong.
     screen: bool = True
     #: With a target, the colour method fills in what the training set lacks, if it has the bands' curves.
@@ -72,6 +74,7 @@ class TrainingSettings:
             raise GmmzError(
                 f"--target-weights is {self.target_weights!r}.\nGive {' or '.join(TARGET_WEIGHTS)}."
             )
+        require_range("--alike-pairs", self.alike_pairs, 0, 0.9)
         require_range("--error-floor", self.error_floor, 0, 1)
         require_range("--max-steps", self.max_steps, 1, 100_000)
         require_range("--tolerance", self.tolerance, 0, 1)

@@ -5,9 +5,12 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy.optimize import minimize
+from scipy.special import gammaln
 
 from blendz_gmm.arrays import FloatArray
 from blendz_gmm.mixture.shapes import ShapeModel, ln_redshift
+from blendz_gmm.mixture.skew import SkewScatter, image_signal, skews
 from blendz_gmm.training.sample import TrainingSet, column_quantiles, robust_spread
 
 #: Where the components start: a weight, then a mean and a sigma in units of the residuals' spread. There is
@@ -24,6 +27,8 @@ HALF_NOTICED = 0.05
 _STEPS = 80
 #: This share of the galaxies are too small, in bins of magnitude with at least this many.
 _TOO_SMALL, _BIN_ROWS, _MOST_BINS = 0.01, 300, 12
+#: It takes this many measurements to fix some twenty parameters.
+FEWEST_SHAPES = 100
 
 
 def fit_shapes(galaxies: TrainingSet) -> ShapeModel:
@@ -69,10 +74,40 @@ def fit_shapes(galaxies: TrainingSet) -> ShapeModel:
         model = replace(model, scatter_slope=model.scatter_slope + step)
     count = features.shape[1]
     smallest = _smallest(magnitude[sized], ln_size[sized])
-    median = column_quantiles((ln_size - features @ terms[:count])[:, None], 0.5)[0]
+    residual = ln_size - features @ terms[:count]
     return replace(
-        model, flux_terms=terms[:count], redshift_terms=terms[count:], median=median, smallest=smallest
+        model,
+        flux_terms=terms[:count],
+        redshift_terms=terms[count:],
+        median=column_quantiles(residual[:, None], 0.5)[0],
+        smallest=smallest,
+        skew=_fit_skew(galaxies, residual),
     )
+
+
+def _fit_skew(galaxies: TrainingSet, residual: FloatArray) -> FloatArray:
+    """The likeliest `SkewScatter` of the skews across the major axis, which hidden blends do not widen."""
+    across = skews(galaxies.photometry)[1]
+    known = abs(across) > 0
+    if known.sum() < FEWEST_SHAPES:
+        return np.zeros(0)
+    across, residual = across[known], residual[known]
+    signal = image_signal(galaxies.photometry, galaxies.reference)[known]
+
+    def scatter(free: FloatArray) -> SkewScatter:
+        return SkewScatter(np.exp(free[0]), np.exp(free[1]), free[2], np.exp(free[3]))
+
+    def cost(free: FloatArray) -> float:
+        degrees, scale = scatter(free).degrees, scatter(free).scale(signal, residual)
+        tails = (degrees + 1) / 2 * np.log1p((across / scale) ** 2 / degrees)
+        ln_area = gammaln(degrees / 2) - gammaln((degrees + 1) / 2) + 0.5 * np.log(degrees)
+        return float(np.mean(tails + np.log(scale)) + ln_area)
+
+    floor = np.log(np.median(abs(across)))
+    start = np.array([floor, floor + np.log(np.clip(np.median(signal), 1, 100)), 0.0, np.log(5)])
+    # A tail no thinner than ten degrees' keeps one spoilt measurement from making a certain blend.
+    bounds = [(floor - 3, floor + 3), (start[1] - 5, start[1] + 5), (-2, 2), (0, np.log(10))]
+    return np.array(scatter(minimize(cost, start, bounds=bounds).x))
 
 
 def _coordinates(galaxies: TrainingSet) -> ShapeModel:

@@ -10,7 +10,7 @@ from scipy.special import softmax
 from blendz_gmm.arrays import Array, FloatArray
 from blendz_gmm.mixture.gaussians import Mixture
 from blendz_gmm.training.deconvolution import Fit, NoisyData, deconvolve
-from blendz_gmm.training.sample import TrainingSet, column_quantiles, robust_spread, signal_to_noise
+from blendz_gmm.training.sample import TrainingSet, column_quantiles, robust_spread
 from blendz_gmm.training.start import cluster_moments, colour_features, kmeans
 from blendz_gmm.training.threads import SERIAL, Threads
 
@@ -126,7 +126,7 @@ def expansion_points(galaxies: TrainingSet) -> FloatArray:
     """Fluxes near the truth whose reference flux is positive: the observed ones, if that is detected."""
     photometry, reference = galaxies.photometry, galaxies.reference
     points = np.where(photometry.observed, photometry.flux, 0.0)
-    poor = np.flatnonzero(signal_to_noise(photometry)[:, reference] < _WELL_DETECTED)
+    poor = np.flatnonzero(photometry.signal_to_noise[:, reference] < _WELL_DETECTED)
     if len(poor):
         rng = np.random.default_rng(0)
         guides = rng.permutation(len(galaxies))[:_GUIDE_ROWS]

@@ -40,7 +40,8 @@ def with_stars(model: Model, stars: Photometry, seed: int, threads: Threads) -> 
     if model.shapes is None or stars.shapes is None:
         stars = replace(stars, shapes=None)
     else:
-        shapes, learnt = stars.shapes * np.r_[model.shapes.learnt, 1.0], np.isfinite(model.shapes.learnt)
+        shapes = stars.shapes[:, :3] * np.r_[model.shapes.learnt, 1.0]
+        learnt = np.isfinite(model.shapes.learnt)
         enough = (np.isfinite(shapes[:, :2]).sum(axis=0) >= FEWEST_STARS // 2)[learnt].all()
         stars = replace(stars, shapes=shapes if enough else None)
     sample = TrainingSet.plain(stars.with_error_floor(model.error_floor), 1.0, model.reference_index, False)

@@ -18,7 +18,14 @@ from blendz_gmm.mixture.training_range import TrainingRange, colour_limits
 from blendz_gmm.training.deconvolution import Fit
 from blendz_gmm.training.depth import choose_depth
 from blendz_gmm.training.extension import Extension, extend
-from blendz_gmm.training.held_out import FEWEST_TO_CORRECT, FEWEST_TO_SCORE, HeldOut, describe
+from blendz_gmm.training.held_out import (
+    FEWEST_TO_CORRECT,
+    FEWEST_TO_SCORE,
+    HeldOut,
+    blend_test,
+    describe,
+    odds_correction,
+)
 from blendz_gmm.training.hidden_blends import weigh_singles
 from blendz_gmm.training.methods import ColourMethod, Method, make_method
 from blendz_gmm.training.sample import TrainingSet, column_quantiles
@@ -34,6 +41,9 @@ _FIT_ROWS, _FIT_ELEMENTS = 200_000, 30_000_000
 _CHOICE_ROWS = 40_000
 #: Half of these, less the blends, still make a model.
 _FEWEST_WITH_BLENDS = 10 * MIN_TRAINING_ROWS
+
+#: This share of COSMOS's blends have both galaxies at one redshift, and no more odd colours than one galaxy.
+_ALIKE_PAIRS = 1 / 3
 
 
 def fit_model(
@@ -130,8 +140,19 @@ def fit_model(
         training_range=covered,
         shapes=None if photometry.shapes is None else fit_shapes(galaxies.at_most(_CHOICE_ROWS, rng)),
         half_noticed=0.0 if photometry.shapes is None else HALF_NOTICED,
+        alike_pairs=0.0 if photometry.shapes is None else _alike_pairs(settings, corrections),
         **corrections,
     )
+
+
+def _alike_pairs(settings: TrainingSettings, corrections: dict[str, Any]) -> float:
+    """Without labels they cannot be counted. They are allowed for as far as the colours fail on held-out
+    galaxies, which spares simulations: those have no such pairs, and their colours do not fail.
+    """
+    if settings.alike_pairs is not None:
+        return settings.alike_pairs
+    slope, _ = corrections.get("odds_correction") or (1.0, 0.0)
+    return round(min(1 - slope, _ALIKE_PAIRS), 3)
 
 
 def _calibrate(
@@ -157,15 +178,17 @@ def _calibrate(
         return candidate, held_out, held_out.compare(1.0)
 
     settings, held_out, comparison = min(map(tried, candidates), key=lambda each: np.nanmean(each[2].cde))
-    error_scale, sharpening, odds = 1.0, 1.0, None
+    error_scale, sharpening, odds, record = 1.0, 1.0, None, {}
     if len(galaxies) >= FEWEST_TO_CORRECT and len(galaxies.photometry.bands) > 1:
         if not settings.error_floor:  # which a smaller scale would undo
             error_scale, comparison = held_out.error_scale(comparison)
         if settings.sharpen:
             sharpening, comparison = held_out.sharpening(error_scale, comparison)
-        odds = held_out.odds_correction(error_scale, settings.seed)
+        if (ln_odds := held_out.colour_odds(error_scale, settings.seed)) is not None:
+            odds = odds_correction(ln_odds)
+            record["blend_test"] = blend_test(ln_odds, odds)
     corrections = {"error_scale": error_scale, "sharpening": sharpening, "odds_correction": odds}
-    return settings, {"held_out": describe(comparison)}, corrections
+    return settings, {"held_out": describe(comparison), **record}, corrections
 
 
 def _check(galaxies: TrainingSet, settings: TrainingSettings, flux_unit: str | None) -> None:

@@ -54,6 +54,17 @@ def test_shapes_and_fluxes_each_add_to_the_odds(survey):
     assert table.meta["blend_fraction"] == pytest.approx(0.2, abs=0.05)
 
 
+def test_third_moments_add_to_the_odds_and_their_absence_is_told(survey):
+    table = gmmz.select("single.hdf5", "blended.hdf5")
+    assert (table["p_bright_companion"] <= table["p_blend"] + 1e-6).all()
+    mean = table["p_bright_companion"][table["n_constituents"] > 0].mean()
+    assert f"within two magnitudes: {mean:.1%}" in run("select")
+    survey.remove_column("hsm_moments_21")
+    with pytest.warns(gmmz.GmmzWarning, match="lacks the third moments"):
+        without = gmmz.reduce(survey, "model.hdf5", blend_prior=0.2, draws=128, search_width=48)
+    assert auc(table["ln_bayes_shape"], survey) > auc(without["ln_bayes_shape"], survey) + 0.01
+
+
 def test_size_informs_a_single_redshift(survey):
     singles = survey[survey["n_constituents"] == 1]
     errors = [

@@ -44,6 +44,7 @@ def test_tally_sorts_and_adds_kernels(n):
     np.testing.assert_allclose(pdfs, expected, atol=0.013 * expected.max())
     light = flux[0, :, 1]
     columns = np.ones(count), weight[0], np.zeros(count), 1 - light.max(axis=0) / light.sum(axis=0)
+    columns += ((2.5 * np.log10(light.max(axis=0) / light) < 2).sum(axis=0) > 1,)
     np.testing.assert_allclose(sums, columns @ weight[0], rtol=1e-6)
     if n > 1:
         ordered = np.take_along_axis(flux[0], np.argsort(mean[0], axis=0)[:, None], axis=0)

@@ -23,7 +23,7 @@ from blendz_gmm.catalogue.discovery.id_and_redshift import (
 )
 from blendz_gmm.catalogue.options import CatalogueOptions, Settings
 from blendz_gmm.catalogue.presets import Preset, load_preset
-from blendz_gmm.catalogue.shapes import ShapeColumns, find_shapes
+from blendz_gmm.catalogue.shapes import ShapeColumns, find_shapes, flag_columns
 from blendz_gmm.errors import GmmzError, GmmzWarning
 from blendz_gmm.limits import MAX_BANDS
 
@@ -79,7 +79,8 @@ class Plan:
 
     @property
     def flag_columns(self) -> list[str]:
-        return list(dict.fromkeys(ref.column for recipe in self.recipes.values() for ref in recipe.flags))
+        of_bands = (ref.column for recipe in self.recipes.values() for ref in recipe.flags)
+        return list(dict.fromkeys([*of_bands, *flag_columns(self.shapes)]))
 
     @property
     def column_names(self) -> list[str]:

@@ -34,9 +34,12 @@ _LEAST_SCATTER = 0.1
 _FEW = 500
 #: (1 - x^2 / 67)^32 has unit variance and this area. It is within about 1% of a Gaussian, at half the cost.
 _AREA = math.sqrt(67 * math.pi) * math.exp(math.lgamma(33) - math.lgamma(33.5))
-#: The columns of `Tally.sums`: of the weights, of their squares, of those above the grid, and of the weights
-#: times the share of the reference flux that is not the brightest constituent's.
-MASS, SQUARES, BEYOND, COMPANIONS = SUMS = range(4)
+#: The columns of `Tally.sums`: of the weights, of their squares, of those above the grid, of the weights
+#: times the share of the reference flux that is not the brightest constituent's, and of those of the draws
+#: that have a bright companion.
+MASS, SQUARES, BEYOND, COMPANIONS, BRIGHT = SUMS = range(5)
+#: A bright companion is within two magnitudes of the brightest galaxy.
+BRIGHT_RATIO = 10**-0.8
 #: The rows of `work`.
 _WEIGHT, _HEIGHT, _CENTRE, _PER_WIDTH, _FIRST, _LAST, _FAINTER, _LOWER, _UPPER, _RANK = range(10)
 
@@ -177,7 +180,8 @@ def _add_draws(
         # Neighbours mostly share their components, so when widened their Gaussians are nearly the same.
         thinned = 2 * _odd_lanes(work, source, states) if widening[source] > 0.5 and count > _FEW else 1.0
         for start in range(0, count, LANES):
-            weight, above, companions, light = load(draws.weight[source], start), 0.0, 0.0, 1e-30
+            weight, light = load(draws.weight[source], start), 1e-30
+            above, companions, second = 0.0, 0.0, 0.0
             if not lanes_less(0.0, weight):
                 continue
             for part in range(n):
@@ -196,6 +200,7 @@ def _add_draws(
                         )
                 above += if_less(grid.coordinate[grid.size - 1], redshift, weight, 0.0)
                 companions, light = companions + fainter * flux, light + maximum(flux, 0.0)
+                second = maximum(fainter * flux, second)
                 put(work, _FAINTER, fainter)
                 put(work, _LOWER, lower)
                 put(work, _UPPER, upper)
@@ -211,3 +216,8 @@ def _add_draws(
             put(sums, SQUARES, get(sums, SQUARES) + weight * weight)
             put(sums, BEYOND, get(sums, BEYOND) + above)
             put(sums, COMPANIONS, get(sums, COMPANIONS) + weight * maximum(companions, 0.0) / light)
+            put(
+                sums,
+                BRIGHT,
+                get(sums, BRIGHT) + if_less(BRIGHT_RATIO * (light - companions), second, weight, 0.0),
+            )

@@ -187,7 +187,9 @@ def calibration_conditions(
     return {
         "model": [single.model_id, blended.model_id],
         "features": sorted(evidences.features()),
-        "shapes": sorted(single.settings.get("reading", {}).get("shapes", ())),
+        "shapes": sorted(
+            key for key in single.settings.get("reading", {}).get("shapes", ()) if not key.endswith("_flags")
+        ),
         "any depth": any_depth,
         **{name: blended.settings.get(name) for name in ("error_floor", "correlation", "physical_pairs")},
     }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 from blendz_gmm.arrays import Shapes
 from blendz_gmm.catalogue.options import SHAPE_OPTIONS, CatalogueOptions
 from blendz_gmm.catalogue.reader import Catalogue, open_catalogue
-from blendz_gmm.errors import GmmzError, warn_of_no_effect
+from blendz_gmm.errors import GmmzError, GmmzWarning, warn_of_no_effect
 from blendz_gmm.inference.engine import check_compatible
 from blendz_gmm.inference.members import observed_bands
 from blendz_gmm.inference.settings import InferenceSettings
@@ -21,6 +22,8 @@ from blendz_gmm.training.sample import choose_reference, cut_band
 
 #: The rows that are searched for a cut in some band. With under an eighth of them, noise could pass for one.
 _BAND_SAMPLE = 4000
+#: A blend fraction is biased if training's test of it gave under this part of the truth, by three sigma.
+_BIASED = 0.8
 
 
 def open_survey(
@@ -28,6 +31,8 @@ def open_survey(
 ) -> Catalogue:
     """The catalogue, in the bands that the model and any resolved members need."""
     check_compatible(model, settings)
+    if settings.constituents > 1 and not settings.resolved:
+        warn_if_coarse(model)
     if model.shapes is None or settings.resolved:
         if reading.shapes or reading.given().keys() & set(SHAPE_OPTIONS):
             cause = "with --resolved" if model.shapes else "with a model that was trained without them"
@@ -43,6 +48,20 @@ def open_survey(
     if not settings.resolved:  # the members' sums are left unread on purpose
         catalogue.warn_of_unread()
     return catalogue
+
+
+def warn_if_coarse(model: Model) -> None:
+    """Say if the model is so broad that blends pass for single galaxies."""
+    test = model.record.get("blend_test")
+    if test and test["found"] < min(_BIASED * test["true"], test["true"] - 3 * test["error"]):
+        chosen = "held_out_ln_likelihood" in model.record
+        remedy = "Train on more galaxies" if chosen else "Train with more --components, or leave that out"
+        message = (
+            f"The model's {model.record['components']} components are too few for the blend fraction and "
+            f"p_blend, which will be too low: on held-out galaxies with {test['true']:.0%} of blends, it "
+            f"finds {test['found']:.1%} +/- {test['error']:.1%}. {remedy}."
+        )
+        warnings.warn(message, GmmzWarning, stacklevel=3)
 
 
 def with_selection_band(settings: InferenceSettings, catalogue: Catalogue, model: Model) -> InferenceSettings:
