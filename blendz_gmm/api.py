@@ -26,14 +26,15 @@ from blendz_gmm.catalogue.options import CatalogueOptions
 from blendz_gmm.catalogue.reader import open_catalogue
 from blendz_gmm.catalogue.shapes import THIRD, THIRD_NAMES
 from blendz_gmm.cli.reference import with_options_of
-from blendz_gmm.errors import GmmzWarning, warn_of_no_effect
+from blendz_gmm.errors import GmmzError, GmmzWarning, warn_of_no_effect
 from blendz_gmm.inference.settings import Correlation as Correlation
 from blendz_gmm.inference.settings import InferenceSettings
 from blendz_gmm.mixture.model import Model as Model
 from blendz_gmm.pipeline.executors.local import local_executor
-from blendz_gmm.pipeline.executors.resumable import Execution
+from blendz_gmm.pipeline.executors.resumable import Job
 from blendz_gmm.pipeline.infer import run_infer
-from blendz_gmm.pipeline.inputs.reduce_priors import Priors
+from blendz_gmm.pipeline.inputs.blend_options import BlendOptions
+from blendz_gmm.pipeline.inputs.own_model import OwnTraining
 from blendz_gmm.pipeline.inputs.training_inputs import TrainingInputs
 from blendz_gmm.pipeline.nz import run_nz
 from blendz_gmm.pipeline.reduce import run_reduce
@@ -46,9 +47,10 @@ from blendz_gmm.results.registry import PDF, PDF_FORMATS, Format, column_path
 from blendz_gmm.results.table_file import TableFile
 from blendz_gmm.results.tomography_file import Tomography, read_tomography
 from blendz_gmm.training.settings import TrainingSettings
-from blendz_gmm.training.tomography_settings import TomographySettings
+from blendz_gmm.training.tomography.settings import TomographySettings
 
 PathLike = str | os.PathLike[str]
+_OF_TRAINING_ALONE = TrainingSettings.__dataclass_fields__.keys() - InferenceSettings.__dataclass_fields__
 
 
 class Posterior:
@@ -155,22 +157,33 @@ def train(
     reading, settings = _split(options, TrainingSettings)
     _check_workers(workers)
     inputs = TrainingInputs.open(catalogue, reading, weight_column, target, stars)
-    model, listed = (None if path is None else Path(path) for path in (output, suspects))
+    model, listed = _path(output), _path(suspects)
     return run_train(inputs, model, settings, suspects=listed, workers=workers, overwrite=overwrite)
 
 
 @with_options_of(
-    "reduce", InferenceSettings, CatalogueOptions, without=("constituents", "keep_samples", "resolved")
+    "reduce",
+    InferenceSettings,
+    TrainingSettings,
+    CatalogueOptions,
+    without=("constituents", "keep_samples", "resolved"),
 )
 def reduce(
     catalogue: Any,
     model: Model | PathLike | None = None,
     *,
     train: Any = None,
+    train_options: Mapping[str, Any] | None = None,
+    label_options: Mapping[str, Any] | None = None,
+    weight_column: str | None = None,
+    target: Any = None,
+    stars: Any = None,
+    suspects: PathLike | None = None,
     blend_prior: float | str | None = None,
     blend_prior_column: str | None = None,
     labels: Any = None,
     label_column: str | None = None,
+    bright_labels: bool = False,
     calibration: PathLike | None = None,
     threshold: float = 1.0,
     ignore_depth: bool = False,
@@ -188,35 +201,39 @@ def reduce(
     Args:
         catalogue: A path, a list of paths, an astropy Table or a mapping of arrays.
         model: A Model, or its file.
-        train: Instead of a model: a catalogue to fit one to, with the default options.
+        train: Instead of a model: a catalogue to fit one to. That is kept beside `output`, if there is one.
+        train_options: The training catalogue's own reading options, by name.
+        label_options: The same for the labels.
         correlation: A Correlation, to let the galaxies of a blend be clustered.
         workers: How many processes to use.
     """
+    given = dict(locals())
+    if (model is None) == (train is None):
+        raise GmmzError("A reduction needs a model or a training catalogue.\nGive --model or --train.")
+    of_training = {name: options.pop(name) for name in options.keys() & _OF_TRAINING_ALONE}
     reading, settings = _split(options, functools.partial(InferenceSettings, constituents=2, keep_samples=0))
-    _check_workers(workers)
-    if resume and output is None:
-        warn_of_no_effect("resume", "without output")
-    stored = None if calibration is None else Path(calibration)
-    executor = local_executor(workers)
+    given |= {
+        name: CatalogueOptions(**given[name])
+        for name in ("train_options", "label_options")
+        if given[name] is not None
+    }
+    source: Model | Path | OwnTraining
+    if model is None:
+        source = OwnTraining.among(given, TrainingSettings(seed=settings.seed, **of_training))
+    else:
+        source = model if isinstance(model, Model) else Path(model)
+        named = (
+            name
+            for name in ("train_options", "weight_column", "target", "stars", "suspects")
+            if given[name] is not None
+        )
+        for name in (*of_training, *named):
+            warn_of_no_effect(name, "without train")
     with tempfile.TemporaryDirectory(prefix="gmmz-") as folder:
         path = Path(folder, "redshifts.hdf5") if output is None else Path(output)
+        blends = BlendOptions.among(given | {"reading": reading})
         run_reduce(
-            catalogue,
-            path,
-            model=model if model is None or isinstance(model, Model) else Path(model),
-            train=train,
-            settings=settings,
-            priors=Priors(
-                blend_prior, blend_prior_column, stored, threshold, ignore_depth, labels, label_column
-            ),
-            pz=None if pz is None else Path(pz),
-            reading=reading,
-            carry=_names(carry),
-            execution=Execution(executor),
-            threads=executor.workers,
-            resume=resume,
-            overwrite=overwrite,
-            ignore_scale=ignore_scale,
+            _job(reading, given), source, path, settings, blends, _path(pz), keep_pz=output is not None
         )
         return load_table(path)
 
@@ -227,6 +244,7 @@ def infer(
     model: Model | PathLike,
     *,
     blended: bool = False,
+    calibration: PathLike | None = None,
     output: PathLike | None = None,
     overwrite: bool = False,
     resume: bool = False,
@@ -247,26 +265,14 @@ def infer(
     if blended and options.setdefault("constituents", 2) != 2:
         raise TypeError("blended=True means constituents=2; give one of them")
     reading, settings = _split(options, InferenceSettings)
-    _check_workers(workers)
-    if resume and output is None:
-        warn_of_no_effect("resume", "without output")
+    job = _job(reading, locals())
     with contextlib.ExitStack() as on_failure:
         if temporary := output is None:
             output = Path(tempfile.mkdtemp(prefix="gmmz-")) / "posterior.hdf5"
             on_failure.callback(shutil.rmtree, output.parent)
         assert output is not None
-        run_infer(
-            catalogue,
-            model if isinstance(model, Model) else Path(model),
-            Path(output),
-            settings=settings,
-            reading=reading,
-            carry=_names(carry),
-            execution=Execution(local_executor(workers)),
-            resume=resume,
-            overwrite=overwrite,
-            ignore_scale=ignore_scale,
-        )
+        source = model if isinstance(model, Model) else Path(model)
+        run_infer(job, source, Path(output), settings, _path(calibration))
         posterior = Posterior(output)
         on_failure.pop_all()
     if temporary:
@@ -284,6 +290,7 @@ def select(
     blend_prior_column: str | None = None,
     labels: Any = None,
     label_column: str | None = None,
+    bright_labels: bool = False,
     calibration: PathLike | None = None,
     threshold: float = 1.0,
     ignore_depth: bool = False,
@@ -299,30 +306,21 @@ def select(
         blended: The same as two galaxies.
         triple: The same as three.
     """
-    given = (single, blended) if triple is None else (single, blended, triple)
+    blends, given = (
+        BlendOptions.among(locals()),
+        (single, blended) if triple is None else (single, blended, triple),
+    )
     with tempfile.TemporaryDirectory(prefix="gmmz-") as folder:
         path = Path(folder, "evidence.hdf5") if output is None else Path(output)
-        run_select(
-            [each.path if isinstance(each, Posterior) else Path(each) for each in given],
-            path,
-            blend_prior=blend_prior,
-            blend_prior_column=blend_prior_column,
-            labels=labels,
-            label_column=label_column,
-            calibration=None if calibration is None else Path(calibration),
-            threshold=threshold,
-            ignore_depth=ignore_depth,
-            pz=None if pz is None else Path(pz),
-            nz=None if nz is None else Path(nz),
-            overwrite=overwrite,
-        )
+        posteriors = [each.path if isinstance(each, Posterior) else Path(each) for each in given]
+        run_select(posteriors, path, blends, pz=_path(pz), nz=_path(nz), overwrite=overwrite)
         return load_table(path)
 
 
 @with_options_of("nz", TomographySettings, CatalogueOptions)
 def nz(
     posteriors: Posterior | PathLike | Sequence[Posterior | PathLike],
-    train: Any,
+    train: Any = None,
     *,
     edges: Sequence[float] | str,
     model: Model | PathLike | None = None,
@@ -337,7 +335,7 @@ def nz(
     """The n(z) of each tomographic bin, as `gmmz nz` finds it: a row for each, with `pdf` on `meta["grid"]`.
 
     Args:
-        posteriors: Single or blend-aware posteriors from one model.
+        posteriors: Redshift tables, or single or blend-aware posteriors, from one model.
         edges: The edges of the bins.
         model: A Model or its file, which by default is looked for here and beside the first posterior.
     """
@@ -349,13 +347,13 @@ def nz(
     result = run_nz(
         [each.path if isinstance(each, Posterior) else Path(each) for each in given],
         train,
-        None if output is None else Path(output),
+        _path(output),
         settings,
         model=model if model is None or isinstance(model, Model) else Path(model),
         target=target,
         reading=reading,
-        bins=None if bins is None else Path(bins),
-        realisations=None if realisations is None else Path(realisations),
+        bins=_path(bins),
+        realisations=_path(realisations),
         workers=workers,
         overwrite=overwrite,
     )
@@ -384,8 +382,24 @@ def load_table(path: PathLike) -> Table:
         return Table(file.read(), meta=file.provenance.results, units=file.units)
 
 
-def _names(given: Sequence[str]) -> Sequence[str]:
-    return [name.strip() for name in given.split(",")] if isinstance(given, str) else given
+def _path(given: PathLike | None) -> Path | None:
+    return None if given is None else Path(given)
+
+
+def _job(reading: CatalogueOptions, given: Mapping[str, Any]) -> Job:
+    """From the arguments that `infer` and `reduce` share."""
+    _check_workers(given["workers"])
+    if given["resume"] and given["output"] is None:
+        warn_of_no_effect("resume", "without output")
+    executor, carry = local_executor(given["workers"]), given["carry"]
+    return Job(
+        source=given["catalogue"],
+        reading=reading,
+        carry=[name.strip() for name in carry.split(",")] if isinstance(carry, str) else carry,
+        executor=executor,
+        threads=executor.workers,
+        **{name: given[name] for name in ("resume", "overwrite", "ignore_scale")},
+    )
 
 
 def _check_workers(workers: int | None) -> None:

@@ -11,7 +11,7 @@ FloatArray = NDArray[np.floating[Any]]
 IntArray = NDArray[np.integer[Any]]
 BoolArray = NDArray[np.bool_]
 #: For each array that has an entry for each source: the shape of an entry, and its type.
-Shapes = dict[str, tuple[tuple[int, ...], np.dtype[Any]]]
+Layout = dict[str, tuple[tuple[int, ...], np.dtype[Any]]]
 
 
 def row_ranges(n_rows: int, size: int = 100_000) -> Iterator[tuple[int, int]]:

@@ -1,19 +1,24 @@
-"""Writing files so that a final name never holds half a result."""
+"""Writing files so that a final name never holds half a result, and no two runs write one at once."""
 
 from __future__ import annotations
 
 import contextlib
 import errno
+import fcntl
 import os
 import re
 import signal
 import threading
+import time
 import uuid
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
-from blendz_gmm.errors import GmmzError
+from blendz_gmm.errors import GmmzError, GmmzWarning
 
+#: The workers of a run that was just killed may hold its lock for a moment.
+LOCK_SECONDS = 1.0
 #: The temporary files that are being written, and the process that writes each.
 _unfinished: dict[Path, int] = {}
 
@@ -113,3 +118,59 @@ def _terminate(number: int, _: object) -> None:
     signal.signal(number, signal.SIG_DFL)
     signal.raise_signal(number)
     os._exit(128 + number)  # the first process of a container survives that
+
+
+def partial_path(output: Path) -> Path:
+    return output.with_name(f"{output.name}.partial")
+
+
+@contextlib.contextmanager
+def claimed(*outputs: Path | None) -> Iterator[None]:
+    """Keep other runs from writing these. What was there is worth checking only inside this block."""
+
+    def release(path: Path, descriptor: int) -> None:
+        if not os.fstat(descriptor).st_size:  # or it is an interrupted run's work
+            path.unlink(missing_ok=True)
+        os.close(descriptor)
+
+    with contextlib.ExitStack() as stack:
+        for output in filter(None, outputs):
+            try:
+                stack.callback(release, partial_path(output), lock(output))
+            except OSError as error:
+                raise write_error(output, error) from error
+        yield
+
+
+def open_no_link(path: Path | str, flags: int) -> int:
+    """These files get truncated, so they must not be links to anything else."""
+    return os.open(path, flags | os.O_NOFOLLOW, 0o666)
+
+
+def lock(output: Path) -> int:
+    """A descriptor of `partial_path(output)`, which keeps other runs out until it is closed."""
+    path = partial_path(output)
+    deadline = time.monotonic() + LOCK_SECONDS
+    while time.monotonic() < deadline:
+        descriptor = open_no_link(path, os.O_RDWR | os.O_CREAT)
+        with contextlib.suppress(FileNotFoundError):
+            # The holder may have renamed or deleted the file between our open and our lock.
+            if _try_lock(descriptor, output) and os.path.samestat(os.fstat(descriptor), path.stat()):
+                return descriptor
+        os.close(descriptor)
+        time.sleep(0.02)
+    raise GmmzError(
+        f"Another gmmz run is writing {output}.\n"
+        "Wait for it, or choose another name. Under mpiexec, add --mpi."
+    )
+
+
+def _try_lock(descriptor: int, output: Path) -> bool:
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    except OSError:
+        message = f"The file system of {output} has no locks. Do not aim two runs at this file at once."
+        warnings.warn(message, GmmzWarning, stacklevel=2)
+    return True

@@ -106,7 +106,8 @@ def main() -> None:
                 truth = blendz_gmm.load_catalogue(blended)
                 redshifts = np.sort([truth["redshift_1"], truth["redshift_2"]], axis=0)
                 blend_rows.append(blend_row(case, singles, blends, redshifts.ravel()))
-    for name, section in (("real blends", print_real_blends), ("resolved", print_resolved)):
+    sections = {"real blends": print_real_blends, "companions": print_companions, "resolved": print_resolved}
+    for name, section in sections.items():
         if arguments.only in name:
             section(arguments.folder.absolute(), arguments.seed)
     print_table(

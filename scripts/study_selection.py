@@ -18,9 +18,12 @@ import numpy as np
 from astropy.table import Table
 from harness import gmmz, posterior, print_table
 
-from blendz_gmm.inference.blend_rule import BlendRule, DecisionTally, Evidences
+from blendz_gmm.inference.blend_rule import BlendRule, DecisionTally
+from blendz_gmm.inference.calibration import Calibration
+from blendz_gmm.inference.evidences import Evidences
 from blendz_gmm.inference.scores import cde_loss, ks_distance, pit, point_scores
 from blendz_gmm.pipeline.compress import run_compress
+from blendz_gmm.pipeline.inputs.blend_options import BlendOptions
 from blendz_gmm.pipeline.inputs.select_inputs import Hypotheses
 from blendz_gmm.pipeline.select import run_select
 from blendz_gmm.results.posterior_file import PosteriorFile
@@ -40,7 +43,7 @@ def benchmark_evidences(source: Path, rows: int, model: Path, work: Path) -> Evi
     Table.read(source)[:rows].write(work / source.name)
     single, blended = infer_both(work / source.name, model)
     with PosteriorFile(single) as one, PosteriorFile(blended) as two:
-        return Hypotheses([one, two]).evidences(0, one.n_rows)
+        return Hypotheses([one, two], BlendOptions()).evidences(0, one.n_rows)
 
 
 def mix(singles: Evidences, blends: Evidences, share: float) -> tuple[Evidences, np.ndarray]:
@@ -54,8 +57,9 @@ def study_fractions(singles: Evidences, blends: Evidences) -> None:
     fractions, calibration = [], []
     for share in (0.05, 0.2, 0.5):
         evidences, is_blend = mix(singles, blends, share)
-        rule, tally = BlendRule(evidences, "fit"), DecisionTally()
-        fit, table = rule.fraction, rule(evidences)
+        calibration, fraction = Calibration.fit(evidences)
+        rule, tally = BlendRule(calibration), DecisionTally()
+        fit, table = fraction, rule(evidences)
         tally.add(table)
         found, decided = table["n_constituents"] > 1, table["n_constituents"] > 0
         fractions.append(
@@ -99,7 +103,11 @@ def redshift_scores(file: PosteriorFile, truth: np.ndarray, rows: np.ndarray) ->
 
 def study_blend_aware(survey: Path, posteriors: list[Path], work: Path) -> None:
     run_select(
-        posteriors, work / "evidence.fits", blend_prior="fit", pz=work / "pz.hdf5", nz=work / "nz.fits"
+        posteriors,
+        work / "evidence.fits",
+        BlendOptions(blend_prior="fit"),
+        pz=work / "pz.hdf5",
+        nz=work / "nz.fits",
     )
     truth = Table.read(survey, mask_invalid=False)
     is_blend, rows = np.asarray(truth["n_constituents"]) > 1, []

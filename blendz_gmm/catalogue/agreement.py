@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from blendz_gmm.catalogue.advice import sound_readings, typed
-from blendz_gmm.catalogue.conversion.calibration import is_dereddened
+from blendz_gmm.catalogue.conversion.to_nanojansky import is_dereddened
 from blendz_gmm.catalogue.discovery.bands import split_band
 from blendz_gmm.catalogue.discovery.columns import Columns, listing
 from blendz_gmm.catalogue.discovery.explanations import picking

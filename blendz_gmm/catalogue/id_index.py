@@ -7,6 +7,9 @@ import numpy as np
 from blendz_gmm.arrays import Array, FloatArray, IntArray
 from blendz_gmm.errors import GmmzError
 
+#: No source holds this many galaxies, but 99, 127, 255 and 999 all stand for no label.
+_LEAST_MARKER = 50
+
 
 class IdIndex:
     """The ids of the catalogue called `name`, for looking up others of the same type as `example`."""
@@ -24,6 +27,8 @@ class IdIndex:
 
     def rows(self, ids: Array) -> IntArray:
         """The row of each id, or -1."""
+        if not len(self._ids):
+            return np.full(len(ids), -1)
         known, ids = comparable(self._ids, ids)
         place = np.minimum(np.searchsorted(known, ids), len(known) - 1)
         return np.where(known[place] == ids, self._order[place], -1)
@@ -42,8 +47,9 @@ def comparable(first: Array, second: Array) -> tuple[Array, Array]:
 
 
 def galaxy_counts(values: Array, column: str, name: str) -> FloatArray:
-    """A column of labels as numbers of galaxies. Anything under 1 is no label, and becomes 0."""
+    """A column of labels as numbers of galaxies. A marker, or anything under 1, is no label: 0."""
     counts = values.astype(float) if values.dtype.kind in "iuf" and values.ndim == 1 else np.array([0.5])
+    counts[np.isfinite(counts) & (counts >= _LEAST_MARKER)] = 0
     if (np.nan_to_num(counts[counts > 0], posinf=0.5) % 1).any():
         raise GmmzError(
             f"Column {column!r} of {name} does not hold whole numbers.\n"

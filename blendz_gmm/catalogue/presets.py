@@ -24,7 +24,7 @@ class Preset:
         photometry: Sets of column options; the first that fits the file is used.
         dust: Likewise, for the correction for Galactic dust.
         shapes: Likewise, for sizes and ellipticities, if --shapes asks for them.
-        calibration: Options for the unit and magnitude system, used where the file does not give them.
+        units: Options for the unit and magnitude system, used where the file does not give them.
         ids, redshifts: Column names, the preferred first.
         unobserved_below: Fluxes at or below this are markers.
         nan_means: As the option.
@@ -32,7 +32,7 @@ class Preset:
             the name of a flag. The band is unobserved where any of these that the file has is set.
         dereddened: A regular expression for columns that the survey has corrected for dust already.
         recognise: A regular expression for flux or magnitude columns that only this survey has. They get
-            `calibration` and `flags` even without `--preset`, if the file has one of any `recognise_with`.
+            `units` and `flags` even without `--preset`, if the file has one of any `recognise_with`.
         filters: The bands' curves, as `train --filters` takes them.
     """
 
@@ -40,7 +40,7 @@ class Preset:
     photometry: list[dict[str, Any]] = field(default_factory=list)
     dust: list[dict[str, Any]] = field(default_factory=list)
     shapes: list[dict[str, Any]] = field(default_factory=list)
-    calibration: dict[str, Any] = field(default_factory=dict)
+    units: dict[str, Any] = field(default_factory=dict)
     ids: list[str] = field(default_factory=list)
     redshifts: list[str] = field(default_factory=list)
     unobserved_below: float | None = None
@@ -66,7 +66,7 @@ def load_preset(name: str) -> Preset:
     table = tomllib.loads((_FOLDER / f"{name.lower()}.toml").read_text(encoding="utf-8"))
     for key in ("photometry", "dust", "shapes"):
         table[key] = [CatalogueOptions(**entry).given() for entry in table.get(key, ())]
-    table["calibration"] = CatalogueOptions(**table.get("calibration", {})).given()
+    table["units"] = CatalogueOptions(**table.get("units", {})).given()
     return Preset(name.lower(), **table)
 
 

@@ -3,30 +3,32 @@
 from __future__ import annotations
 
 import bisect
+import contextlib
 import functools
 import itertools
 import os
 import shlex
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from blendz_gmm.arrays import Array, row_ranges
+from blendz_gmm.arrays import Array, IntArray, row_ranges
 from blendz_gmm.catalogue.discovery.columns import listing
 from blendz_gmm.catalogue.discovery.plan import Request
 from blendz_gmm.catalogue.files import content_bytes, digest, expand
-from blendz_gmm.catalogue.labels import as_labels, join_labels, joined_dtype, label_dtype
+from blendz_gmm.catalogue.ids import as_stored, join_ids, joined_dtype, stored_dtype
 from blendz_gmm.catalogue.opening import PlannedTable, Unread, choose_table, plan_tables
 from blendz_gmm.catalogue.options import CatalogueOptions
+from blendz_gmm.catalogue.sampling import by_run, least_hashed
 from blendz_gmm.catalogue.sources import Sources, join_sources, make_sources
-from blendz_gmm.errors import GmmzWarning
-from blendz_gmm.photometry import Photometry, join_photometry
+from blendz_gmm.errors import GmmzError, GmmzWarning
 from blendz_gmm.tables.memory import MemoryTable
 
-__all__ = ["Catalogue", "Sources", "open_catalogue"]
+__all__ = ["Catalogue", "Sources", "open_beside", "open_catalogue", "reopen"]
 
 _MARKER_OPTIONS = (
     "nan_means",
@@ -39,8 +41,8 @@ _MARKER_OPTIONS = (
     "unknown_redshift",
 )
 _SAMPLE_RUNS = 8
-#: A fair sample is drawn from this many runs of this many rows, or from every row if those are fewer.
-_FAIR_RUNS, _FAIR_RUN_ROWS = 400, 5000
+#: A catalogue that is too long to be sampled whole is sampled from this many runs.
+_FAIR_RUNS = 400
 
 
 class Catalogue:
@@ -61,7 +63,9 @@ class Catalogue:
         tables: Sequence[PlannedTable],
         unread: Sequence[Unread],
         options: CatalogueOptions,
+        named: Sequence[Path] = (),
     ) -> None:
+        self._named, self._options = named, options
         self.name, self.paths, self.tables = name, tuple(paths), tuple(tables)
         self.unread, self._bands_named = tuple(unread), options.bands is not None
         self._first_rows = [0, *itertools.accumulate(table.n_rows for table, _ in tables)]
@@ -71,14 +75,15 @@ class Catalogue:
         given = {name: value for name, value in options.given().items() if name in _MARKER_OPTIONS}
         self.reading = plan.record() | {k: list(v) if isinstance(v, tuple) else v for k, v in given.items()}
         self._id_dtypes = [
-            label_dtype([(table, own.ids[index]) for table, own in tables], is_id=True)
+            stored_dtype([(table, own.ids[index]) for table, own in tables], is_id=True)
             for index in range(len(plan.ids))
         ]
         dtypes = self._id_dtypes or [np.dtype(np.int64)]
         self.id_dtype = dtypes[0] if len(dtypes) == 1 else joined_dtype(dtypes)
         self.extra_dtypes = {
-            name: label_dtype([(table, own.extra[name]) for table, own in tables], is_id=False)
+            name: stored_dtype([(table, own.extra[name]) for table, own in tables], is_id=False)
             for name in plan.extra
+            if all(name in own.extra for _, own in tables)
         }
         units = {name: tables[0].table.columns[own].unit for name, own in plan.extra.items()}
         self.extra_units = {name: unit for name, unit in units.items() if unit}
@@ -121,60 +126,73 @@ class Catalogue:
             return digest(table.content_bytes(plan.column_names))
         return self.identity
 
+    @property
+    def origin(self) -> dict[str, Any]:
+        """Plain data from which `reopen` finds it, and reads it alike."""
+        return {"paths": list(map(str, self._named)), "id": self.identity, "options": self._options.given()}
+
     def read(self, start: int = 0, stop: int | None = None) -> Sources:
         """Rows `start` to `stop`, as in a slice."""
         start, stop, _ = slice(start, stop).indices(self.n_rows)
-        if stop <= start:
-            return self._read_table(0, 0, 0)
-        first, last = (bisect.bisect_right(self._first_rows, row) - 1 for row in (start, stop - 1))
-        return join_sources([self._read_table(index, start, stop) for index in range(first, last + 1)])
+        return join_sources([self._read_table(*piece) for piece in self._pieces(start, stop)])
 
-    def sample(self, rows: int, runs: int = _SAMPLE_RUNS) -> Sources:
-        """About `rows` rows, in runs spread through the catalogue, since catalogues are often sorted."""
+    def sample(self, rows: int) -> Sources:
+        """For a quick look: about `rows` rows, in a few runs spread through the catalogue."""
         if self.n_rows <= rows:
             return self.read()
-        size = max(1, rows // runs)
-        starts = ((self.n_rows - size) * run // (runs - 1) for run in range(runs))
+        size = max(1, rows // _SAMPLE_RUNS)
+        starts = ((self.n_rows - size) * run // (_SAMPLE_RUNS - 1) for run in range(_SAMPLE_RUNS))
         return join_sources([self.read(start, start + size) for start in starts])
 
-    def fair_photometry(self, rows: int) -> Photometry:
-        """That of at most `rows` measured sources, chosen and ordered by a hash of their fluxes.
+    def fair_sample(
+        self, count: int, among: int | None = None, *, by_id: bool = True
+    ) -> tuple[IntArray, Sources]:
+        """At most `count` sources and their row numbers, chosen and ordered by a hash of their ids.
 
-        Up to two million rows, the order of the catalogue makes no difference. Beyond that, a run of rows is
-        read from the middle of each of 400 equal parts.
+        Without `by_id` the hash is of the fluxes, and sources that have none are left out. The order of the
+        catalogue makes no difference, unless it has over `among` rows: then only so many are looked at.
         """
-        runs = row_ranges(self.n_rows)
-        if self.n_rows > _FAIR_RUNS * _FAIR_RUN_ROWS:
+        runs = list(row_ranges(self.n_rows))
+        if among and self.n_rows > among:
             middles = (self.n_rows * (2 * run + 1) // (2 * _FAIR_RUNS) for run in range(_FAIR_RUNS))
-            runs = ((row - _FAIR_RUN_ROWS // 2, row + _FAIR_RUN_ROWS // 2) for row in middles)
-        kept = [self.read(0, 0).photometry]
-        for run in runs:
-            kept.append(self.read(*run).photometry)
-            if sum(map(len, kept)) > 2 * rows:
-                kept = [_least_hashed(kept, rows)]
-        return _least_hashed(kept, rows)
+            runs = [(row - among // _FAIR_RUNS // 2, row + among // _FAIR_RUNS // 2) for row in middles]
+
+        def chunk(start: int, stop: int) -> tuple[IntArray, Array]:
+            if by_id:
+                pieces = [self._ids(*piece) for piece in self._pieces(start, stop)]
+                return np.arange(start, stop), np.concatenate(pieces)
+            photometry = self.read(start, stop).photometry
+            (measured,) = (photometry.observed & (photometry.flux != 0)).any(axis=1).nonzero()
+            return start + measured, photometry.flux[measured]
+
+        rows, _ = least_hashed(itertools.starmap(chunk, runs), count)
+        pieces = [self.read(start, stop)[own] for start, stop, own in by_run(np.sort(rows), runs)]
+        return rows, join_sources(pieces or [self.read(0, 0)])[np.argsort(np.argsort(rows))]
+
+    def _pieces(self, start: int, stop: int) -> list[tuple[int, int, int]]:
+        """Each table that has some of those rows, and its own rows. There is one even if there are none."""
+        if stop <= start:
+            return [(0, 0, 0)]
+        first, last = (bisect.bisect_right(self._first_rows, row) - 1 for row in (start, stop - 1))
+        spans = enumerate(itertools.pairwise(self._first_rows[first : last + 2]), first)
+        return [(index, max(start - low, 0), min(stop, high) - low) for index, (low, high) in spans]
+
+    def _raw(self, index: int, names: Sequence[str], start: int, stop: int) -> dict[str, Array]:
+        raw = self.tables[index].table.read(names, start, max(stop, start + 1))  # no rows still need types
+        return {name: values[: stop - start] for name, values in raw.items()}
+
+    def _ids(self, index: int, start: int, stop: int, raw: Mapping[str, Array] | None = None) -> Array:
+        if not (names := self.tables[index].plan.ids):
+            return self._first_rows[index] + np.arange(start, stop, dtype=np.int64)
+        raw = raw or self._raw(index, names, start, stop)
+        parts = [as_stored(raw[name], dtype) for name, dtype in zip(names, self._id_dtypes, strict=True)]
+        return parts[0] if len(parts) == 1 else join_ids(parts, self.id_dtype)
 
     def _read_table(self, index: int, start: int, stop: int) -> Sources:
-        (table, plan), offset = self.tables[index], self._first_rows[index]
-        start, stop = max(start - offset, 0), min(stop - offset, table.n_rows)
-        raw = table.read(plan.column_names, start, max(stop, start + 1))  # no rows still need their types
-        raw = {name: values[: stop - start] for name, values in raw.items()}
-        labels = [as_labels(raw[name], dtype) for name, dtype in zip(plan.ids, self._id_dtypes, strict=True)]
-        ids: Array = np.arange(offset + start, offset + stop, dtype=np.int64)
-        if labels:
-            ids = labels[0] if len(labels) == 1 else join_labels(labels, self.id_dtype)
-        extra = {name: as_labels(raw[plan.extra[name]], dtype) for name, dtype in self.extra_dtypes.items()}
-        return make_sources(plan, raw, ids, extra)
-
-
-def _least_hashed(pieces: Sequence[Photometry], rows: int) -> Photometry:
-    photometry = join_photometry(pieces)
-    photometry = photometry[(photometry.observed & (photometry.flux != 0)).any(axis=1)]
-    keys = np.zeros(len(photometry), np.uint64)
-    for bits in np.nan_to_num(photometry.flux).view(np.uint64).T:
-        keys = (keys ^ bits ^ (bits >> 32)) * np.uint64(0x9E3779B97F4A7C15)  # Knuth's multiplicative hash
-        keys ^= keys >> 29
-    return photometry[np.argsort(keys, kind="stable")[:rows]]
+        plan = self.tables[index].plan
+        raw = self._raw(index, plan.column_names, start, stop)
+        extra = {name: as_stored(raw[plan.extra[name]], dtype) for name, dtype in self.extra_dtypes.items()}
+        return make_sources(plan, raw, self._ids(index, start, stop, raw), extra)
 
 
 def open_catalogue(
@@ -185,6 +203,7 @@ def open_catalogue(
     extra_columns: Sequence[str] = (),
     photometry: bool = True,
     trained: Mapping[str, Any] | None = None,
+    positions: bool = False,
 ) -> Catalogue:
     """Find out how to read `source`: a path, several paths, or a table or mapping of arrays in memory.
 
@@ -193,10 +212,16 @@ def open_catalogue(
         extra_columns: Columns to hand over unchanged, in `Sources.extra`.
         photometry: False if only ids, redshifts and extra columns are wanted.
         trained: A model's `reading`. Its columns come first; differences are warned of.
+        positions: Whether its sky coordinates, if it has any, are extra columns too.
     """
     options = options or CatalogueOptions()
     request = Request(
-        options, tuple(model_bands) if model_bands else None, tuple(extra_columns), photometry, trained
+        options,
+        tuple(model_bands) if model_bands else None,
+        tuple(extra_columns),
+        photometry,
+        trained,
+        positions,
     )
     if hasattr(source, "keys") or getattr(getattr(source, "dtype", None), "names", None):
         table = MemoryTable(source)
@@ -205,4 +230,29 @@ def open_catalogue(
     files = expand(given)
     name = str(given[0]) + (f" and {len(given) - 1} more" if len(given) > 1 else "")
     tables = (choose_table(file, request) for file in files)
-    return Catalogue(name, files, *plan_tables(tables, request, name), options)
+    return Catalogue(name, files, *plan_tables(tables, request, name), options, given)
+
+
+def open_beside(source: Any, options: CatalogueOptions, **wanted: Any) -> Catalogue:
+    """As `open_catalogue`, with options that are another catalogue's too: its ids may have another name."""
+    try:
+        return open_catalogue(source, options, **wanted)
+    except GmmzError:
+        with contextlib.suppress(GmmzError):
+            other = open_catalogue(source, replace(options, id_column=None), **wanted)
+            if other.plan.ids or wanted.get("photometry", True):
+                return other
+        raise
+
+
+def reopen(origin: Mapping[str, Any] | None, near: Path, **wanted: Any) -> Catalogue | None:
+    """The catalogue of a `Catalogue.origin`, if it is unchanged: under its name, or beside `near`."""
+    if not origin:
+        return None
+    paths, folder = list(map(Path, origin["paths"])), near.parent
+    for choice in (paths, [folder / path for path in paths], [folder / path.name for path in paths]):
+        with contextlib.suppress(GmmzError):
+            found = open_catalogue(choice, CatalogueOptions(**origin["options"]), **wanted)
+            if found.identity == origin["id"]:
+                return found
+    return None

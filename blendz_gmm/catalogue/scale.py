@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 import warnings
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,10 +21,17 @@ from blendz_gmm.catalogue.discovery.columns import listing
 from blendz_gmm.catalogue.reader import Catalogue
 from blendz_gmm.errors import GmmzError, GmmzWarning
 from blendz_gmm.mixture.model import FLUX_QUANTILE_LEVELS, Model
-from blendz_gmm.photometry import magnitude_of_flux
+from blendz_gmm.mixture.shapes import ShapeModel
+from blendz_gmm.photometry import Photometry, magnitude_of_flux
 
 #: A typical blend is this much larger in ln size than a single galaxy. The median of so many is good to 0.03.
 _SIZE_OFFSET, _FEWEST_SIZES = 0.12, 100
+#: A survey's median ellipticity is above this share of the training galaxies', even if all are blends.
+_ROUNDER = (0.15, 0.88)
+_SHAPE_REMEDIES = {
+    "sizes": "check their unit, give both catalogues' seeing with --psf-size-column",
+    "ellipticities": "check that the column is the axis ratio a / b or b / a, and not 1 - b / a",
+}
 _SAMPLE_ROWS = 4000
 _MANY_ROWS = 200
 _OVERRIDE = "If the fluxes are right, add --ignore-scale."
@@ -49,8 +57,49 @@ class _Band:
     like_magnitudes: bool
 
 
+class TrainingFluxes(NamedTuple):
+    """The fields of a `Model` that are known before it is fitted."""
+
+    bands: tuple[str, ...]
+    flux_unit: str | None
+    flux_quantiles: FloatArray
+
+
 def check_scale(catalogue: Catalogue, model: Model) -> None:
-    """Refuse fluxes that are plainly not on the training set's scale, naming the likely cause."""
+    """As `check_fluxes`, with a warning of shapes that are on another scale."""
+    photometry = check_fluxes(catalogue, TrainingFluxes(model.bands, model.flux_unit, model.flux_quantiles))
+    if model.shapes and photometry.bands == model.bands:
+        for option, cause in unlike_shapes(photometry, model.shapes, model.reference_index).items():
+            message = (
+                f"The {option} in {catalogue.name} {cause}, which will bias the odds of a blend. Unless most "
+                f"sources are blends or stars, {_SHAPE_REMEDIES[option]}, or give --no-shapes."
+            )
+            warnings.warn(message, GmmzWarning, stacklevel=2)
+
+
+def unlike_shapes(photometry: Photometry, shapes: ShapeModel, reference: int) -> dict[str, str]:
+    """How the "sizes" and the "ellipticities" differ from the training galaxies', if either plainly does."""
+    measured, found = shapes.measure(photometry, reference), {}
+    within = (measured.magnitude > shapes.magnitude_range[0]) & (
+        measured.magnitude < shapes.magnitude_range[1]
+    )
+    residual, ellipticity = (values[within & np.isfinite(values)] for values in measured[:2])
+    if len(residual) >= _FEWEST_SIZES and abs(offset := np.median(residual) - shapes.median) > _SIZE_OFFSET:
+        found["sizes"] = f"are {np.exp(offset):.2f} times those of training galaxies with the same fluxes"
+    if len(ellipticity) >= _FEWEST_SIZES:
+        rounder = shapes.weights @ -np.expm1(-0.5 * (np.median(ellipticity) / shapes.ellipticities) ** 2)
+        if not _ROUNDER[0] < rounder < _ROUNDER[1]:
+            found["ellipticities"] = (
+                f"have a median that {1 - rounder:.0%} of the training galaxies exceed, where half should"
+            )
+    return found
+
+
+def check_fluxes(catalogue: Catalogue, model: TrainingFluxes) -> Photometry:
+    """Refuse fluxes that are plainly not on the training set's scale, naming the likely cause.
+
+    Return the sample that was judged.
+    """
     photometry = catalogue.sample(_SAMPLE_ROWS).photometry
     recipes, bands = catalogue.plan.recipes, []
     for index, name in enumerate(photometry.bands):
@@ -71,20 +120,7 @@ def check_scale(catalogue: Catalogue, model: Model) -> None:
             f"{catalogue.name} gives no flux unit" if model.flux_unit else "The model's flux unit is unknown"
         )
         warnings.warn(f"{unknown}; taking it to be nJy. --flux-unit states it.", GmmzWarning, stacklevel=2)
-    if model.shapes and photometry.bands == model.bands:
-        residual = model.shapes.measure(photometry, model.reference_index).residual
-        residual = residual[np.isfinite(residual)]
-        if (
-            len(residual) >= _FEWEST_SIZES
-            and abs(offset := np.median(residual) - model.shapes.median) > _SIZE_OFFSET
-        ):
-            message = (
-                f"The sizes in {catalogue.name} are {np.exp(offset):.2f} times those of training galaxies "
-                "with the same fluxes, which will bias the odds of a blend. Unless most sources are blends "
-                "or stars, check their unit, give both catalogues' seeing with --psf-size-column, or give "
-                "--no-shapes."
-            )
-            warnings.warn(message, GmmzWarning, stacklevel=2)
+    return photometry
 
 
 def _compare(
@@ -144,7 +180,7 @@ def _odd_one(band: _Band, others: list[_Band]) -> float | None:
 
 
 def _problem(
-    bands: list[_Band], recipes: dict[str, Recipe], catalogue: Catalogue, model: Model
+    bands: list[_Band], recipes: dict[str, Recipe], catalogue: Catalogue, model: TrainingFluxes
 ) -> str | None:
     magnitudes = [band for band in bands if band.like_magnitudes]
     if len(magnitudes) == len(bands) or any(band.rows >= 20 for band in magnitudes):
@@ -185,7 +221,9 @@ def _near_units(size: float) -> list[str]:
     return sorted((name for name in distance if distance[name] < math.log(4)), key=distance.__getitem__)
 
 
-def _cause(recipe: Recipe, factor: float, catalogue: Catalogue, model: Model, band: str | None) -> str:
+def _cause(
+    recipe: Recipe, factor: float, catalogue: Catalogue, model: TrainingFluxes, band: str | None
+) -> str:
     if catalogue.flux_unit and not model.flux_unit:
         guess = "".join(f" (perhaps {unit})" for unit in _near_units(factor)[:1])
         return (

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 import warnings
 from collections.abc import Mapping, Sequence
@@ -20,6 +21,9 @@ ShapeColumns = dict[str, tuple[str, ...]]
 
 _PLAIN = {"size_column": "size", "elongation_column": "elongation", "psf_size_column": "psf_size"}
 _OF_THE_SOURCE = {"size_column", "elongation_column", "moment_columns"}
+_SIZE_LIKE = re.compile(
+    r"(\w_)?(flux_radius|fwhm(_image|_world)?|r_?half|half_?light_?radius|r50|reff)(_\w)?", re.IGNORECASE
+)
 #: Positive values that stand for no measurement.
 _MARKERS = (99.0, 999.0, 9999.0)
 #: A standardised third moment beyond this is a marker too.
@@ -66,6 +70,14 @@ def find_shapes(
                 f"The column {name!r} of {columns.name} is a vector.\nGive shapes as one number a row."
             )
     return found
+
+
+def shape_candidates(columns: Columns, preset: Preset | None) -> tuple[str, ...]:
+    """The columns that --shapes would read for the sources themselves, or else some that look like sizes."""
+    with contextlib.suppress(GmmzError):
+        usual = _usual(columns, preset)
+        return tuple(name for option, names in usual.items() if option in _OF_THE_SOURCE for name in names)
+    return tuple(name for name in columns if _SIZE_LIKE.fullmatch(name))[:3]
 
 
 def flag_columns(found: ShapeColumns) -> list[str]:

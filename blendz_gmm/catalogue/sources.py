@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,7 +26,7 @@ _AT_REST = 0.002
 
 @dataclass(frozen=True)
 class Sources:
-    """Consecutive rows of a catalogue.
+    """Rows of a catalogue.
 
     Attributes:
         ids: Row numbers, from 0, if the catalogue has none.
@@ -47,6 +47,13 @@ class Sources:
     extra: dict[str, Array]
     undetected: BoolArray
     at_rest: BoolArray
+
+    def __getitem__(self, rows: slice | Array) -> Sources:
+        arrays = {
+            name: values for name, values in vars(self).items() if name != "extra" and values is not None
+        }
+        extra = {name: values[rows] for name, values in self.extra.items()}
+        return replace(self, extra=extra, **{name: values[rows] for name, values in arrays.items()})
 
 
 def numbers_in(raw: Mapping[str, Array], flags: Collection[str] = ()) -> Values:

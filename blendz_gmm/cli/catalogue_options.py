@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import shlex
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -104,3 +105,19 @@ def _reading(values: dict[str, Any]) -> CatalogueOptions:
         return CatalogueOptions(**{name: value for name, value in values.items() if value != ()})
     except GmmzError as error:
         raise click.UsageError(str(error), ctx) from error
+
+
+def own_reading_option(name: str, text: str) -> Callable[[Any], Any]:
+    """An option whose value is the reading options of a second catalogue, as they would be typed."""
+
+    def parse(ctx: click.Context, _: click.Parameter, typed: str | None) -> CatalogueOptions | None:
+        if typed is None:
+            return None
+        command = click.command(add_help_option=False)(catalogue_options(lambda reading: reading))
+        try:
+            with command.make_context(name, shlex.split(typed)) as inner:
+                return command.invoke(inner)
+        except (click.UsageError, ValueError) as error:
+            raise click.BadParameter(str(error), ctx) from error
+
+    return click.option(name, metavar="'OPTIONS'", callback=parse, help=text)

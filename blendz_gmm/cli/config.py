@@ -30,9 +30,14 @@ AMBIGUOUS_KEYS: dict[str, tuple[str, ...]] = {
     "threshold": ("reduce", "select"),
     **dict.fromkeys(("components", "constituents", "blended", "output"), ()),
 }
-#: At the top, these are the share of blends in a simulation, the catalogue behind an existing model, and the
-#: labels of one field, where `reduce` may be run on any.
-_OWN_TABLE_ONLY = {("train", "blend_fraction"), ("reduce", "train"), ("reduce", "labels")}
+#: At the top, these keys are meant for other commands: the share of blends in a simulation, the catalogue
+#: behind an existing model, the labels of one field, a table that is made after `infer`, and so on.
+_OWN_TABLE_ONLY = {
+    "train": ("blend_fraction",),
+    "reduce": ("train", "labels", "target", "blend_fraction", "components", "tolerance"),
+    "infer": ("calibration",),
+    "plot": ("catalogue",),
+}
 
 
 def config_defaults(path: Path, ctx: click.Context) -> dict[str, Any]:
@@ -50,7 +55,9 @@ def config_defaults(path: Path, ctx: click.Context) -> dict[str, Any]:
     parameters = _parameters(ctx.command)
     _warn_of_ambiguous_keys(table, ctx, path)
     tables[0] = {
-        key: value for key, value in table.items() if (ctx.info_name, _normal(key)) not in _OWN_TABLE_ONLY
+        key: value
+        for key, value in table.items()
+        if _normal(key) not in _OWN_TABLE_ONLY.get(str(ctx.info_name), ())
     }
     return {
         str(parameter.name): _as_typed(value, parameter, path, key)
@@ -68,7 +75,7 @@ def _warn_of_ambiguous_keys(table: dict[str, Any], ctx: click.Context, path: Pat
         reached = [
             name
             for name, command in _subcommands(root.command, root).items()
-            if key in _parameters(command)
+            if key in _parameters(command).keys() - _OWN_TABLE_ONLY.get(name, ())
             and not (isinstance(own := table.get(name), dict) and key in map(_normal, own))
         ]
         alike = AMBIGUOUS_KEYS[key] if running in AMBIGUOUS_KEYS[key] else (running,)
@@ -169,7 +176,7 @@ def _suggestion(key: str, known: Iterable[str], section: str) -> str:
     close = difflib.get_close_matches(_normal(key).lower(), sorted(known), n=1)
     if close:
         return f"Did you mean {close[0]!r}?"
-    return f"Tables are commands, and keys are the long options of `gmmz {section or 'COMMAND'} --help`."
+    return f"Tables are commands, and keys are the long options of `gmmz {section or 'COMMAND'} --help-all`."
 
 
 def _as_typed(value: Any, parameter: click.Parameter, path: Path, key: str) -> Any:

@@ -33,7 +33,10 @@ def _sizes(_: click.Context, __: click.Parameter, text: str | None) -> list[int]
     )
 
 
-@click.command(cls=Command)
+@click.command(
+    cls=Command,
+    usual="output components method bands preset redshift_column workers overwrite",
+)
 @catalogue_argument
 @output_option("crossval.fits")
 @click.option(

@@ -21,7 +21,7 @@ from blendz_gmm.cli.options import (
 from blendz_gmm.cli.progress import progress_bar
 
 
-@click.command(cls=Command)
+@click.command(cls=Command, usual="train output threshold workers overwrite")
 @click.argument("posterior", type=click.Path(path_type=Path), default="blended.hdf5")
 @click.option(
     "--train",

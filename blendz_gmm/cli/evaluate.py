@@ -22,7 +22,10 @@ from blendz_gmm.cli.options import (
 )
 
 
-@click.command(cls=Command)
+@click.command(
+    cls=Command,
+    usual="truth evidence label_column estimate output id_column redshift_column overwrite",
+)
 @click.argument("posterior", type=click.Path(path_type=Path))
 @truth_option
 @label_option

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from blendz_gmm.cli.infer_settings import settle_clash
-from blendz_gmm.cli.options import Function, overwrite_option, quiet_option, workers_option
+from blendz_gmm.cli.options import Function, overwrite_option, quiet_option, stacked, workers_option
 from blendz_gmm.cli.progress import progress_bar
 from blendz_gmm.errors import GmmzError
 from blendz_gmm.flags import MEANINGS, Flag
@@ -20,9 +20,10 @@ from blendz_gmm.pipeline.executors.chunks import Shard
 
 if TYPE_CHECKING:
     from blendz_gmm.pipeline.executors import Executor
+    from blendz_gmm.pipeline.executors.resumable import Job
     from blendz_gmm.results.posterior_summary import PosteriorSummary
 
-_PASSED_ON = ("reading", "carry", "shard", "resume", "overwrite", "ignore_scale")
+_PASSED_ON = ("reading", "carry", "shard", "resume", "overwrite", "ignore_scale", "chunk_size")
 
 
 def _shard(_: click.Context, __: click.Parameter, text: str | None) -> Shard | None:
@@ -72,24 +73,23 @@ def execution_options(function: Function) -> Function:
         overwrite_option,
         quiet_option,
     ]
-    for option in reversed(options):
-        function = option(function)
-    return function
+    return stacked(*options)(function)
 
 
 @contextlib.contextmanager
-def running(options: dict[str, Any]) -> Iterator[dict[str, Any] | None]:
-    """The keywords that `run_infer` and `run_reduce` share; None on an MPI rank that has done its part."""
+def running(source: Any, options: dict[str, Any]) -> Iterator[Job | None]:
+    """The job that the options describe; None on an MPI rank that has done its part."""
     _trim_overheads()
     settle_clash(options, "workers", "scheduler", "mpi")
     with _executor(options) as executor, progress_bar(options["quiet"]) as progress:
         if executor is None:
             yield None
             return
-        from blendz_gmm.pipeline.executors.resumable import Execution
+        from blendz_gmm.pipeline.executors.resources import default_workers
+        from blendz_gmm.pipeline.executors.resumable import Job
 
-        execution = Execution(executor, options["chunk_size"], progress)
-        yield {"execution": execution} | {name: options[name] for name in _PASSED_ON}
+        threads, given = options["workers"] or default_workers(), {name: options[name] for name in _PASSED_ON}
+        yield Job(source=source, executor=executor, threads=threads, progress=progress, **given)
 
 
 def _executor(options: dict[str, Any]) -> contextlib.AbstractContextManager[Executor | None]:
@@ -129,7 +129,7 @@ def headline(summary: PosteriorSummary) -> str:
 
 def describe_results(summary: PosteriorSummary) -> list[str]:
     """A line for each flag that is set and for each other count that is not zero."""
-    results = summary.results
+    results = summary.record.results
     lines = [
         f"  {name}: {count:,} ({count / summary.n_rows:.1%}); {MEANINGS[Flag[name]]}"
         for name in Flag.__members__

@@ -14,7 +14,10 @@ from blendz_gmm.cli.options import Command, output_option, say
 from blendz_gmm.pipeline.executors.chunks import default_output
 
 
-@click.command(cls=Command)
+@click.command(
+    cls=Command,
+    usual="model output blended keep_samples carry bands preset flux_unit shard workers resume overwrite",
+)
 @catalogue_argument
 @click.option(
     "--model",
@@ -25,6 +28,12 @@ from blendz_gmm.pipeline.executors.chunks import default_output
 )
 @output_option(None)
 @inference_options
+@click.option(
+    "--calibration",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="Take the selection band of this table, whose priors select will apply.",
+)
 @execution_options
 @catalogue_options
 def command(catalogue: tuple[Path, ...], model: Path, output: Path | None, **options: Any) -> None:
@@ -39,11 +48,11 @@ def command(catalogue: tuple[Path, ...], model: Path, output: Path | None, **opt
       gmmz infer survey.fits --blended --keep-samples 0 --resume
     """
     settings = inference_settings(options)
-    with running(options) as shared:
-        if shared is None:
+    with running(catalogue, options) as job:
+        if job is None:
             return
         from blendz_gmm.pipeline.infer import run_infer
 
         output = output or default_output(settings.constituents, options["shard"])
-        summary = run_infer(catalogue, model, output, settings=settings, **shared)
+        summary = run_infer(job, model, output, settings, options["calibration"])
     say("\n".join([headline(summary), *describe_results(summary)]), options["quiet"])

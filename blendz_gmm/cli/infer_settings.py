@@ -10,7 +10,7 @@ from click.core import ParameterSource
 
 from blendz_gmm.catalogue.options import flag
 from blendz_gmm.cli.idle_options import refuse_typed
-from blendz_gmm.cli.options import Function, seed_option
+from blendz_gmm.cli.options import Function, seed_option, stacked
 from blendz_gmm.errors import GmmzError
 from blendz_gmm.inference.settings import Correlation, InferenceSettings
 from blendz_gmm.limits import MAX_CONSTITUENTS
@@ -81,9 +81,7 @@ def _add_settings(function: Function, table: dict[str, tuple[type, str, str]]) -
         click.option("--correlation", is_flag=True, help="Let the galaxies of a blend be clustered."),
         *_setting_options(_CORRELATION, Correlation),
     ]
-    for option in reversed(options):
-        function = option(function)
-    return function
+    return stacked(*options)(function)
 
 
 def pair_settings(options: dict[str, Any]) -> InferenceSettings:

@@ -23,7 +23,11 @@ _WIDTH = 110
 _LONGEST_LIST = 40
 
 
-@click.command(cls=Command)
+@click.command(
+    cls=Command,
+    usual="preset bands table id_column redshift_column flux_column "
+    "mag_column error_column flux_unit zero_point shapes",
+)
 @catalogue_argument
 @quiet_option
 @catalogue_options
@@ -36,25 +40,22 @@ def command(catalogue: tuple[Path, ...], reading: CatalogueOptions, quiet: bool)
     \b
     Example:
       gmmz inspect survey.fits
+      gmmz inspect survey.fits spectra.fits
       gmmz inspect sdss.fits --preset sdss
       gmmz inspect model.hdf5
     """
+    from blendz_gmm.evaluation.text_tables import printable
     from blendz_gmm.pipeline.inspect import CatalogueSummary, run_inspect
 
     summaries = run_inspect(catalogue, reading=reading)
     if not isinstance(summaries[-1], CatalogueSummary):
         refuse_typed(READING_OPTIONS, "on a file that is not a catalogue")
     pages = (_catalogue_lines(s) if isinstance(s, CatalogueSummary) else _file_lines(s) for s in summaries)
-    say("\n\n".join("\n".join(map(_printable, lines)) for lines in pages), quiet)
-
-
-def _printable(line: str) -> str:
-    """Names come from the file, and must not be able to steer the terminal."""
-    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in line)
+    say("\n\n".join("\n".join(map(printable, lines)) for lines in pages), quiet)
 
 
 def _catalogue_lines(summary: CatalogueSummary) -> Iterator[str]:
-    from blendz_gmm.catalogue.conversion.calibration import is_dereddened
+    from blendz_gmm.catalogue.conversion.to_nanojansky import is_dereddened
 
     catalogue = summary.catalogue
     table, plan = catalogue.tables[0]
@@ -137,10 +138,10 @@ def _band_row(band: BandSummary, *, known_unit: bool) -> dict[str, str]:
 
 def _aligned(rows: Sequence[Mapping[str, str]]) -> list[str]:
     """A table whose last four columns are numbers. Empty columns are left out."""
-    from blendz_gmm.evaluation.text_tables import TextTable
+    from blendz_gmm.evaluation.text_tables import TextTable, printable
 
     titles = [title for title in rows[0] if any(row[title] for row in rows)]
-    cells = [[_printable(row[title]) for title in titles] for row in rows]
+    cells = [[printable(row[title]) for title in titles] for row in rows]
     return str(TextTable("", titles, cells, len(titles) - 4)).split("\n")
 
 

@@ -94,17 +94,18 @@ def gmmz() -> None:
 
     \b
     Example:
-      gmmz inspect train.fits                            # see what would be read
-      gmmz train train.fits -o model.hdf5                # learn the prior
-      gmmz reduce survey.fits -o redshifts.fits          # redshifts, and which sources are blends
+      gmmz inspect survey.fits spectra.fits              # see what would be read
+      gmmz reduce survey.fits --train spectra.fits       # redshifts, blends and a verdict
+      gmmz nz redshifts.fits --edges 0,0.5,1,2           # each bin's n(z)
 
     \b
     Or step by step, keeping the full posteriors:
+      gmmz train spectra.fits -o model.hdf5              # learn the prior
       gmmz infer survey.fits -o single.hdf5              # p(z) as one galaxy
       gmmz infer survey.fits --blended -o blended.hdf5   # p(z1, z2) as two
       gmmz select single.hdf5 blended.hdf5               # the odds between them
 
-    A gmmz.toml in the working folder supplies defaults for any option. `gmmz COMMAND --help` lists them.
+    A gmmz.toml in the working folder supplies defaults for any option. `gmmz COMMAND --help-all` lists them.
 
     \b
     For tab completion, add one line to your shell's start-up file:

@@ -21,15 +21,19 @@ from blendz_gmm.cli.options import (
 )
 from blendz_gmm.cli.progress import progress_bar
 from blendz_gmm.errors import GmmzError
-from blendz_gmm.training.tomography_settings import ESTIMATES, TomographySettings
+from blendz_gmm.training.tomography.settings import ESTIMATES, TomographySettings
 
 _FILE = click.Path(path_type=Path)
+_USUAL = (Path("single.hdf5"), Path("redshifts.fits"))
 
 
-@click.command(cls=Command)
+@click.command(
+    cls=Command,
+    usual="edges cut output by weights bins realisations train model workers overwrite",
+)
 @click.argument("posteriors", nargs=-1, type=_FILE, metavar="[POSTERIOR]...")
 @click.option(
-    "--train", type=_FILE, multiple=True, required=True, help="The model's training catalogue. Repeatable."
+    "--train", type=_FILE, multiple=True, help="The model's training catalogue, if it has moved. Repeatable."
 )
 @click.option("--edges", required=True, metavar="Z,Z,...", help="The edges of the bins, in rising order.")
 @output_option("nz.hdf5")
@@ -39,6 +43,12 @@ _FILE = click.Path(path_type=Path)
     default=TomographySettings.by,
     show_default=True,
     help="The estimate that decides a source's bin.",
+)
+@click.option(
+    "--cut",
+    multiple=True,
+    metavar="'COLUMN<NUMBER'",
+    help="Keep the rows of a redshift table that pass, as in 'p_outlier<0.05'. Repeatable.",
 )
 @click.option("--weights", metavar="COLUMN", help="Weight the sources by this column, which infer carried.")
 @click.option("--bins", type=_FILE, help="Also write each source's bin to this file.")
@@ -69,7 +79,7 @@ _FILE = click.Path(path_type=Path)
     "--model", type=_FILE, help="The model that made the posteriors; looked for beside them by default."
 )
 @click.option(
-    "--target", type=_FILE, multiple=True, help="The catalogue given to train --target, if one was."
+    "--target", type=_FILE, multiple=True, help="The catalogue given to train --target, if it has moved."
 )
 @seed_option
 @workers_option
@@ -86,12 +96,12 @@ def command(
 ) -> None:
     """Find the redshift distribution of each tomographic bin, with its uncertainty.
 
-    Each POSTERIOR (single.hdf5 by default) is from infer, or the blend-aware one from select --pz. The
-    reading options are for the training catalogue.
+    Each POSTERIOR is a table from reduce, or a p(z) from infer or select --pz; by default single.hdf5 or else
+    redshifts.fits. The model and its catalogues are looked for. Reading options are for the training one.
 
     \b
     Example:
-      gmmz nz single.hdf5 --train train.fits --edges 0,0.42,0.64,0.87,1.2,2.5
+      gmmz nz redshifts.fits --edges 0,0.42,0.64,0.87,1.2,2.5 --cut 'p_outlier<0.05'
     """
     if options["realisations"] is None:
         refuse_typed(["realisation_count"], "without --realisations")
@@ -106,8 +116,8 @@ def command(
 
     with progress_bar(quiet, "folds") as progress:
         result = run_nz(
-            posteriors or [Path("single.hdf5")],
-            train,
+            posteriors or [next((path for path in _USUAL if path.exists()), _USUAL[0])],
+            train or None,
             output,
             settings,
             target=target or None,

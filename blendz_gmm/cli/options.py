@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -14,7 +15,7 @@ from blendz_gmm.limits import MAX_SEED
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_CONFIG_PATH = "gmmz.config"
+_CONFIG_PATH, _ALL_HELP = "gmmz.config", "gmmz.all_help"
 
 
 class CatalogueOption(click.Option):
@@ -22,10 +23,24 @@ class CatalogueOption(click.Option):
 
 
 class Command(click.Command):
-    """A command whose options and arguments take their defaults from a TOML file."""
+    """A command whose options and arguments take their defaults from a TOML file.
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    Its `--help` lists only the `usual` options, in that order, if any are named.
+    """
+
+    def __init__(self, *args: Any, usual: str = "", **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
+        self.usual = usual.split()
+        self.params.append(
+            click.Option(
+                ["--help-all"],
+                is_flag=True,
+                is_eager=True,
+                expose_value=False,
+                callback=_show_all_help,
+                help="Show every option and exit.",
+            )
+        )
         self.params.append(
             click.Option(
                 ["--config"],
@@ -48,17 +63,26 @@ class Command(click.Command):
             raise
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        for title, about_reading in (("Options", False), ("Reading catalogues (rarely needed)", True)):
-            records = [
-                record
-                for param in self.get_params(ctx)
-                if isinstance(param, click.Option)
-                and isinstance(param, CatalogueOption) == about_reading
-                and (record := param.get_help_record(ctx))
-            ]
-            if records:
+        options = {option.name: option for option in self.get_params(ctx) if isinstance(option, click.Option)}
+        sections: dict[str, list[click.Option]] = {
+            "Options": [option for option in options.values() if not isinstance(option, CatalogueOption)],
+            "Reading catalogues": [
+                option for option in options.values() if isinstance(option, CatalogueOption)
+            ],
+        }
+        if self.usual and not ctx.meta.get(_ALL_HELP):
+            sections = {"Options": [options[name] for name in (*self.usual, "help_all")]}
+        for title, listed in sections.items():
+            if records := [record for option in listed if (record := option.get_help_record(ctx))]:
                 with formatter.section(title):
-                    formatter.write_dl(records)
+                    formatter.write_dl(records, col_max=22)
+
+
+def _show_all_help(ctx: click.Context, _: click.Parameter, asked: bool) -> None:
+    if asked and not ctx.resilient_parsing:
+        ctx.meta[_ALL_HELP] = True
+        click.echo(ctx.get_help())
+        ctx.exit()
 
 
 def _apply_config(ctx: click.Context, _: click.Parameter, path: Path | None) -> None:
@@ -67,6 +91,11 @@ def _apply_config(ctx: click.Context, _: click.Parameter, path: Path | None) -> 
     if path is not None and not ctx.resilient_parsing:
         ctx.meta[_CONFIG_PATH] = path
         ctx.default_map = config_defaults(path, ctx)
+
+
+def stacked(*options: Callable[[Any], Any]) -> Callable[[Function], Function]:
+    """One decorator that adds all these options, in order."""
+    return lambda function: functools.reduce(lambda done, option: option(done), reversed(options), function)
 
 
 def output_option(default: str | Path | None) -> Callable[[Function], Function]:

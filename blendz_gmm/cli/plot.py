@@ -41,7 +41,7 @@ def _known_kind(ctx: click.Context, parameter: click.Parameter, name: str) -> st
     return click.Choice(list(FIGURES)).convert(name, parameter, ctx)
 
 
-@click.command(cls=_PlotCommand)
+@click.command(cls=_PlotCommand, usual="truth ids train output overwrite")
 @click.argument("kind", callback=_known_kind)
 @results_argument
 @truth_option
@@ -52,6 +52,12 @@ def _known_kind(ctx: click.Context, parameter: click.Parameter, name: str) -> st
 )
 @click.option(
     "--row", "rows", type=click.IntRange(min=0), multiple=True, metavar="N", help="The same by row, from 0."
+)
+@click.option(
+    "--catalogue",
+    type=click.Path(path_type=Path),
+    multiple=True,
+    help="For source: the catalogue of the redshift table, if it has moved.",
 )
 @estimate_option
 @singles_evidence_option
@@ -75,7 +81,7 @@ def command(
     \b
     Examples:
       gmmz plot redshifts blended.hdf5 --truth survey.fits
-      gmmz plot joint blended.hdf5 --id 17 -o source-17.pdf
+      gmmz plot source redshifts.fits --id 17 -o source-17.pdf
     """
     from blendz_gmm.evaluation.figures import FIGURES
     from blendz_gmm.evaluation.result_set import ResultSet
@@ -85,7 +91,7 @@ def command(
     refuse_typed(given.keys() - options.keys(), f"on the {kind} figure")
     if not options.get("truth"):
         refuse_typed(["label_column"], "without --truth")
-    if not (options.get("truth") or options.get("train")):
+    if not (options.get("truth") or options.get("train") or kind == "source"):
         refuse_typed(READING_OPTIONS, "without a catalogue to read")
     elif not FIGURES[kind].reads_photometry:
         warn_of_typed(PHOTOMETRY_OPTIONS, f"on the {kind} figure, which reads no photometry")

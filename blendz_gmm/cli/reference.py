@@ -19,7 +19,7 @@ from blendz_gmm.cli.options import CatalogueOption
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-_COMMON = ("config", "quiet", "overwrite")
+_COMMON = ("config", "help_all", "quiet", "overwrite")
 
 
 def _command(name: str) -> click.Command:

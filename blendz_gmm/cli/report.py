@@ -24,7 +24,7 @@ from blendz_gmm.cli.options import (
 )
 
 
-@click.command(cls=Command)
+@click.command(cls=Command, usual="truth label_column train output id_column redshift_column overwrite")
 @results_argument
 @truth_option
 @label_option

@@ -53,7 +53,10 @@ def _depths(_: click.Context, __: click.Parameter, text: str | None) -> list[flo
         raise click.BadParameter("write it as 25.1,24.8, one magnitude for each filter.") from error
 
 
-@click.command(cls=Command)
+@click.command(
+    cls=Command,
+    usual="output survey sources blend_fraction blended companion_limit shapes seed overwrite",
+)
 @output_option("simulated.fits")
 @click.option(
     "--sources",

@@ -62,8 +62,11 @@ def files_table(results: ResultSet) -> TextTable:
 
 
 def findings(results: ResultSet, flags: FlagCounts) -> list[str]:
-    """What was found, and how far to trust it."""
-    found = [text for file in results.find(*EVIDENCE_FORMATS) for text in _about_blends(results, file)]
+    """What was found, and how far to trust it, beyond what a redshift table's verdict says."""
+    tables = results.find(*EVIDENCE_FORMATS)
+    found = [text for file in tables for text in _about_blends(results, file)]
+    if any("outlook" in file.provenance.results for file in tables):
+        return found
     for file, counts in list(flags.items())[:1]:
         found.append(
             f"Of the {counts[ALL]:,} sources in {file.path.name}, {counts['OUTSIDE_TRAINING']:,} lie outside "
@@ -98,6 +101,14 @@ def _about_blends(results: ResultSet, file: ResultFile) -> list[str]:
         fraction, error = totals["blend_fraction"], totals["blend_fraction_error"]
         basis = "labels" if "calibration" in totals else "evidences"
         text += f" The {basis} imply that {fraction:.1%} ± {error:.1%} are blends."
+        if "blend_fraction_range" in totals and basis == "evidences":
+            low, high = totals["blend_fraction_range"]
+            known = (
+                "With the model's error, it is"
+                if totals["blend_fraction_measured"]
+                else "That is no measurement; deep surveys have"
+            )
+            text += f" {known} {low:.0%} to {high:.0%}."
     trust = f"If p(blend) is right, {totals['expected_false_alarms']:,.0f} of those called blends are single."
     if results.truth and results.detection(file).has_both:
         scores = results.detection(file).scores()
@@ -110,8 +121,8 @@ def _about_blends(results: ResultSet, file: ResultFile) -> list[str]:
             f" On the labelled sources, p(blend) has a cross-validated AUC of {totals['labels_auc']:.3f}."
         )
     else:
-        trust += " No known blends have tested that. On real surveys it can be out by a factor of two."
-    return [text, trust]
+        trust += " No known blends have tested that."
+    return [f"{file.path.name}: {trust}"] if "outlook" in totals else [text, trust]
 
 
 def blends_table(results: ResultSet, evidence: ResultFile) -> TextTable:

@@ -18,6 +18,7 @@ from blendz_gmm.results.result_file import (
     check_one_catalogue,
     evidence_file,
     find_results,
+    with_their_own,
 )
 from blendz_gmm.results.table_file import TableFile
 
@@ -37,14 +38,22 @@ class ResultSet:
         estimate: str = "mean",
         ids: Sequence[str] = (),
         rows: Sequence[int] = (),
+        catalogue: Sequence[Path] = (),
     ) -> None:
         self.reading, self.train, self.estimate = reading, train, estimate
-        self.ids, self.rows = ids, rows
+        self.ids, self.rows, self.catalogue = ids, rows, catalogue
         self.truth = Truth(truth, reading, label_column) if truth else None
         self.singles = evidence_file(singles_evidence)
         found = find_results(paths or [Path()], self.truth.catalogue.identity if self.truth else None)
+        found = with_their_own(found)
         self.files = [f for f in found if f.named or not (self.singles and f.same_catalogue(self.singles))]
-        self.inputs = [*(file.path for file in found), *truth, *train, *filter(None, [singles_evidence])]
+        self.inputs = [
+            *(file.path for file in found),
+            *truth,
+            *train,
+            *catalogue,
+            *filter(None, [singles_evidence]),
+        ]
         self.used: set[ResultFile] = set()
         self.evaluation = functools.cache(self._evaluation)
         self.detection = functools.cache(self._detection)

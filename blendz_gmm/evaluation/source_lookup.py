@@ -56,7 +56,7 @@ def blend_row(results: ResultSet, file: ResultFile, posterior: PosteriorFile) ->
     return first_fitted(posterior, 1)[0]
 
 
-def chosen_rows(posterior: PosteriorFile, ids: Sequence[str], rows: Sequence[int]) -> list[int]:
+def chosen_rows(posterior: PosteriorFile | TableFile, ids: Sequence[str], rows: Sequence[int]) -> list[int]:
     chosen = [*(_row_of(posterior, name) for name in ids), *rows]
     for row in chosen:
         if row >= posterior.n_rows:
@@ -69,7 +69,7 @@ def chosen_rows(posterior: PosteriorFile, ids: Sequence[str], rows: Sequence[int
     return chosen
 
 
-def _row_of(posterior: PosteriorFile, name: str) -> int:
+def _row_of(posterior: PosteriorFile | TableFile, name: str) -> int:
     rows: list[int] = []
     for start, stop in row_ranges(posterior.n_rows):
         texts = posterior.column("id", start, stop).astype("S")
@@ -86,11 +86,11 @@ def _row_of(posterior: PosteriorFile, name: str) -> int:
     return rows[0]
 
 
-def source_title(posterior: PosteriorFile, row: int) -> str:
+def source_title(posterior: PosteriorFile | TableFile, row: int) -> str:
     return f"Source {id_text(posterior.column('id', row, row + 1)[0])} (row {row})"
 
 
-def first_fitted(posterior: PosteriorFile, count: int) -> list[int]:
+def first_fitted(posterior: PosteriorFile | TableFile, count: int) -> list[int]:
     for start, stop in row_ranges(posterior.n_rows):
         fitted = np.flatnonzero((posterior.column("flags", start, stop) & NOT_FITTED) == 0)
         if len(fitted):

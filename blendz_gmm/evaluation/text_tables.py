@@ -79,3 +79,8 @@ def _table(title: str, corner: str, rows: Mapping[str, Mapping[str, float]]) -> 
         for label, scores in rows.items()
     ]
     return TextTable(title, [corner, *(SCORE_STYLES[name][0] for name in names)], cells)
+
+
+def printable(line: str) -> str:
+    """Names come from the file, and must not be able to steer the terminal."""
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in line)

@@ -20,6 +20,15 @@ from blendz_gmm.arrays import FloatArray
 
 #: No weight is more than e^this from the first hypothesis's, far beyond what a catalogue can show.
 _EXTREME = 30.0
+#: Real fields whose odds promised a lower AUC than this gave fractions that were out by up to five times.
+LEAST_AUC = 0.7
+#: A catalogue of single galaxies alone gives a fraction of up to this.
+_BY_CHANCE = 0.01
+#: The share of blends in deep ground-based surveys, from well below ZFOURGE's 6% to above Rubin's 18%.
+_USUAL = (0.03, 0.2)
+#: The true fraction can be this many times the fitted one, with shapes and without, since blends in the
+#: training set hide the survey's. It can be half of it, and the range never spans more than the last factor.
+_ABOVE_WITH_SHAPES, _ABOVE, _BELOW, _WIDEST = 2.5, 5.0, 2.0, 7.5
 
 
 @dataclass(frozen=True)
@@ -30,21 +39,40 @@ class BlendFraction:
         shares: The fraction of its sources with 1, 2, ... constituents.
         error: That of `value`.
         ln_weights: What each ln evidence needs added to become a ln posterior.
+        auc: The chance that a blend outranks a single galaxy, if those posteriors are right.
     """
 
     shares: tuple[float, ...]
     error: float
     ln_weights: tuple[float, ...]
+    auc: float = 0.5
 
     @property
     def value(self) -> float:
         """The fraction with more than one constituent."""
         return 1 - self.shares[0]
 
-    @property
-    def record(self) -> dict[str, object]:
-        """What a table's header says of it."""
-        return {"blend_fraction": self.value, "blend_fraction_error": self.error, "shares": self.shares}
+    def record(self, *, shapes: bool, labels: bool) -> dict[str, object]:
+        """What a table's header says of it. Its range allows for the error of the model too."""
+        value, error = self.value, self.error
+        measured = labels or (self.auc >= LEAST_AUC and value > _BY_CHANCE + 2 * error)
+        if labels:
+            low, high = value - 2 * error, value + 2 * error
+        elif measured:
+            high = min(
+                (_ABOVE_WITH_SHAPES if shapes else _ABOVE) * (value + error), value + error + _USUAL[1]
+            )
+            low = max((value - error) / _BELOW, high / _WIDEST)
+        else:
+            low, high = _USUAL
+        return {
+            "blend_fraction": value,
+            "blend_fraction_error": error,
+            "blend_fraction_range": [max(min(low, value) if measured else low, 0.0), min(high, 1.0)],
+            "blend_fraction_measured": measured,
+            "expected_auc": self.auc,
+            "shares": self.shares,
+        }
 
 
 def fit_blend_fraction(ln_evidence: FloatArray, ln_brightness: FloatArray) -> BlendFraction:
@@ -74,7 +102,9 @@ def fit_blend_fraction(ln_evidence: FloatArray, ln_brightness: FloatArray) -> Bl
     slope = approx_fprime(best, lambda free: shares(free)[0], 1e-4)
     variance = slope @ np.linalg.pinv(curvature) @ slope
     error = float(np.sqrt(variance)) if 0 < variance < 0.25 else 0.5
-    return BlendFraction(tuple(shares(best).tolist()), error, (0.0, *best.tolist()))
+    single = np.sort(_reweigh(likelihood, best)[1][:, 0])[::-1]
+    auc = (1 - single) @ (np.cumsum(single) - single / 2) / max(single.sum() * (1 - single).sum(), 1e-300)
+    return BlendFraction(tuple(shares(best).tolist()), error, (0.0, *best.tolist()), float(auc))
 
 
 def weights_for_shares(ln_shares: FloatArray, ln_brightness: FloatArray) -> FloatArray:

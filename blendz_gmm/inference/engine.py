@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from blendz_gmm.arrays import Array, FloatArray, IntArray, Shapes
+from blendz_gmm.arrays import Array, FloatArray, IntArray, Layout
 from blendz_gmm.errors import GmmzError
 from blendz_gmm.flags import NOT_FITTED, Flag
 from blendz_gmm.inference.brightness import Brightness
@@ -93,12 +93,7 @@ class Inference:
         alone = InferenceSettings(**shared, keep_samples=0, grid_points=11, selection_band=selection_band)
         self._as_single = self._as_star = None
         if (model.odds_correction or model.alike_pairs) and prior.parts > 1:
-            # A pair is alike at its brightness in the reference band, whichever band the catalogue is cut in.
-            band = model.reference_band if model.alike_pairs else selection_band
-            plain = replace(model, shapes=None, stars=None)
-            self._as_single = Inference(plain, replace(alone, selection_band=band))
-            same = band == selection_band
-            self._of_colours = self.brightness if same else Brightness(prior, draws, model.reference_index)
+            self._as_single = Inference(replace(model, shapes=None, stars=None), alone)
         if model.stars and self.constituents == 1:
             self._as_star = Inference(model.stars, replace(alone, draws=min(alone.draws, _STAR_DRAWS)))
 
@@ -110,7 +105,7 @@ class Inference:
         self._grid = Grid(float(self.grid[1]), len(self.grid), model.log_redshift, *arrays)
 
     @property
-    def layout(self) -> Shapes:
+    def layout(self) -> Layout:
         """The shape of one source's entry in each array that `run` returns, and its type."""
         n, kept, bands = self.constituents, self.settings.keep_samples, len(self._model.bands)
         scalars = [
@@ -136,7 +131,7 @@ class Inference:
             if self._prior.has_fluxes:
                 shapes["sample_flux"] = (kept, n, bands)
         others = {"flags": "i4", "ln_evidence": "f8", "n_bands": "i2"}
-        layout: Shapes = {name: ((), np.dtype(kind)) for name, kind in others.items()}
+        layout: Layout = {name: ((), np.dtype(kind)) for name, kind in others.items()}
         return layout | {name: (shape, np.dtype("f4")) for name, shape in shapes.items()}
 
     def with_effort(self, draws: int, search_width: int) -> Inference:
@@ -211,10 +206,10 @@ class Inference:
 
     def ln_brightness_evidence(self, photometry: Photometry) -> FloatArray:
         """That column of `run` alone, for sources in the model's own bands."""
-        return self._ln_brightness(self._with_errors(photometry), self.brightness).astype(np.float32)
+        return self._ln_brightness(self._with_errors(photometry)).astype(np.float32)
 
-    def _ln_brightness(self, photometry: Photometry, brightness: Brightness) -> FloatArray:
-        return np.nan_to_num(brightness.ln_integral(photometry) - self._ln_plain_normaliser)
+    def _ln_brightness(self, photometry: Photometry) -> FloatArray:
+        return np.nan_to_num(self.brightness.ln_integral(photometry) - self._ln_plain_normaliser)
 
     def _with_errors(self, photometry: Photometry) -> Photometry:
         scaled = photometry.with_error_scale(self._model.error_scale)
@@ -237,7 +232,7 @@ class Inference:
         probability, poor = judge_fits(result.chi2, photometry.observed.sum(axis=1), ln_ratio)
         columns = {
             "ln_evidence": result.ln_integral - self._ln_normaliser + result.ln_shape,
-            "ln_brightness_evidence": self._ln_brightness(whole, self.brightness),
+            "ln_brightness_evidence": self._ln_brightness(whole),
             "chi2": result.chi2,
             "fit_probability": probability,
             "ln_fit_ratio": ln_ratio,
@@ -292,13 +287,7 @@ class Inference:
     ) -> None:
         """Correct the ln odds of the colours at the source's brightness, as training found necessary."""
         (slope, intercept), alike = self._model.odds_correction or (1.0, 0.0), self._model.alike_pairs
-        judged = dict(blend)
-        if self._as_single and self._of_colours is not self.brightness:
-            judged["ln_brightness_evidence"] = self._ln_brightness(
-                self._with_errors(photometry), self._of_colours
-            )
-            single["ln_brightness_evidence"] = self._as_single.ln_brightness_evidence(photometry)
-        ln_odds = _ln_colour_evidence(judged) - _ln_colour_evidence(single)
+        ln_odds = _ln_colour_evidence(blend) - _ln_colour_evidence(single)
         corrected = slope * ln_odds + intercept
         if alike and photometry.shapes is not None:  # only its shape tells such a pair from one galaxy
             mixed = np.logaddexp(np.log(alike), np.log1p(-alike) + corrected)

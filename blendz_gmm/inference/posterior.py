@@ -49,7 +49,7 @@ _BATCH_VALUES = 800_000
 _MOST_SINGLE_CHI2 = 200.0
 
 
-class Posteriors:
+class Solution:
     """Results for some sources, in the prior's units; the densities are not normalised.
 
     With resolved members, a place is a member's number, and fluxes are in the model's bands.
@@ -94,9 +94,9 @@ class Solver:
         self._scale = prior.scale[: len(members.bands) if members else None]
         self._samplers: dict[int, Sampler] = {}
 
-    def solve(self, sources: Observations, states: Array, shapes: ShapeWeights | None = None) -> Posteriors:
+    def solve(self, sources: Observations, states: Array, shapes: ShapeWeights | None = None) -> Solution:
         """The posterior of each source; `states` holds their random streams."""
-        result = Posteriors(len(states), self._prior, len(self._scale), self._grid, self._kept)
+        result = Solution(len(states), self._prior, len(self._scale), self._grid, self._kept)
         self._shapes = shapes
         order = np.argsort(sources.window[:, 1])  # neighbours then find the same components in the cache
         outside = self._solve(sources, states, order[sources.coarse[order]], 32, result)
@@ -117,7 +117,7 @@ class Solver:
         return self._samplers[bits]
 
     def _solve(
-        self, sources: Observations, states: Array, pending: IntArray, bits: int, result: Posteriors
+        self, sources: Observations, states: Array, pending: IntArray, bits: int, result: Solution
     ) -> IntArray:
         """Take the `pending` rows by the first three routes, and return those that need the fourth."""
         if not len(pending):
@@ -137,7 +137,7 @@ class Solver:
         return pending
 
     def _condition(
-        self, sampler: Sampler, sources: Observations, states: Array, rows: IntArray, result: Posteriors
+        self, sampler: Sampler, sources: Observations, states: Array, rows: IntArray, result: Solution
     ) -> BoolArray:
         """Fill in those of the `rows` that need no draws, and say which they are. The sources are theirs."""
         wanted = whole_vectors(math.ceil(self._kept * (3 if self._shapes else 1.1)))
@@ -175,7 +175,7 @@ class Solver:
         pending: IntArray,
         count: int,
         least: float,
-        result: Posteriors,
+        result: Solution,
     ) -> FloatArray:
         """Fill in the sources whose acceptance reaches `least`. Return all acceptances; NaN is a failure."""
         acceptances = [np.zeros(0)]
@@ -190,7 +190,7 @@ class Solver:
             result.chi2[rows] = found.chi2
         return np.concatenate(acceptances)
 
-    def _truncate(self, sources: Observations, states: Array, rows: IntArray, result: Posteriors) -> None:
+    def _truncate(self, sources: Observations, states: Array, rows: IntArray, result: Solution) -> None:
         sampler = self._sampler(64)
         found = sampler.search(sources, states, _CANDIDATES, distinct=True)
         draws, ln_factor = draw_truncated(
@@ -202,7 +202,7 @@ class Solver:
         result.fell_back[rows] = True
 
     def _record(
-        self, draws: Draws, ln_factor: Array, streams: Array, rows: IntArray, result: Posteriors
+        self, draws: Draws, ln_factor: Array, streams: Array, rows: IntArray, result: Solution
     ) -> None:
         """Store what follows from `draws`, whose mean weight times e^ln_factor is the integral."""
         count = draws.weight.shape[1]
@@ -234,7 +234,7 @@ class Solver:
         ln_mean, factor = _average(self._shapes.of_draws(rows, draws), draws.weight)
         return ln_mean, draws._replace(weight=(draws.weight * factor).astype(np.float32))
 
-    def _keep(self, draws: Draws, streams: Array, rows: IntArray, result: Posteriors) -> None:
+    def _keep(self, draws: Draws, streams: Array, rows: IntArray, result: Solution) -> None:
         """Resample to equal weights, with constituents sorted unless they are members."""
         scale, picks = self._scale[: None if self._prior.has_fluxes else 0], np.zeros(self._kept, np.intp)
         resample(

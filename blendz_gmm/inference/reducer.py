@@ -6,19 +6,21 @@ Every source gets its posterior as one galaxy, and a rough one as a blend. An er
 
 from __future__ import annotations
 
-import functools
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 
 import numpy as np
 from scipy.special import expit
 
-from blendz_gmm.arrays import Array, FloatArray, IntArray, Shapes
+from blendz_gmm.arrays import Array, FloatArray, IntArray, Layout
 from blendz_gmm.flags import Flag
-from blendz_gmm.inference.blend_rule import BlendRule, Evidences, average_over_hypotheses
+from blendz_gmm.inference.blend_rule import BlendRule, average_over_hypotheses
+from blendz_gmm.inference.calibration import Calibration
 from blendz_gmm.inference.compact import compress_pdfs
 from blendz_gmm.inference.engine import Inference
+from blendz_gmm.inference.evidences import Evidences
 from blendz_gmm.inference.settings import InferenceSettings
-from blendz_gmm.inference.summaries import summarise
+from blendz_gmm.inference.stars import StarShare
+from blendz_gmm.inference.summaries import outlier_chance, summarise
 from blendz_gmm.mixture.model import Model
 from blendz_gmm.photometry import Photometry
 from blendz_gmm.simd.compilation import one_compiler_at_a_time
@@ -48,20 +50,19 @@ class BothHypotheses:
     """The engines for one galaxy and for two. `settings` are those of the blend."""
 
     def __init__(self, model: Model, settings: InferenceSettings, any_depth: bool) -> None:
-        alone = replace(settings, constituents=1, correlation=None, physical_pairs=0.0)
-        self.single, self.blended = Inference(model, alone), Inference(model, settings)
+        self.single, self.blended = Inference(model, settings.alone), Inference(model, settings)
         self.rough = self.blended.with_effort(_ROUGH_DRAWS, _ROUGH_WIDTH)
         self.any_depth, self.reference = any_depth, model.reference_index
 
     def results(
         self, photometry: Photometry, ids: Array, flags: IntArray, *, rough: bool = False
     ) -> list[dict[str, Array]]:
-        """The columns of each hypothesis."""
+        """The columns of each hypothesis, without the constituents' own p(z)."""
         single = self.single.run(photometry, ids, flags)
         blend = (self.rough if rough else self.blended).run(photometry, ids, flags, single)
         if rough:
             blend["flags"] &= ~Flag.FEW_SAMPLES.value  # they are few on purpose
-        return [single, blend]
+        return [single, {name: values for name, values in blend.items() if not name.startswith("pdf_")}]
 
     def evidences(self, results: list[dict[str, Array]]) -> Evidences:
         return Evidences.of(results, self.any_depth, self.reference)
@@ -78,13 +79,16 @@ class Reducer:
     engines: BothHypotheses
     rule: BlendRule
     compact: bool
+    #: Whether it gives the p(z) on the grid.
+    gridded: bool = False
 
-    @functools.cached_property
-    def layout(self) -> Shapes:
+    @classmethod
+    def layout(cls, engines: BothHypotheses, *, compact: bool) -> Layout:
         """The shape of one source's entry in each array that `run` returns, and its type."""
-        bands = self.engines.single.bands
-        nothing, rows = np.zeros((0, len(bands))), np.zeros(0, np.int32)
-        empty = self.run(Photometry(bands, nothing, nothing), rows, rows, np.zeros(0))
+        stars = StarShare([0.0], [0.0]) if "ln_bayes_star" in engines.single.layout else None
+        reducer = cls(engines, BlendRule(Calibration((0.5, 0.5), (0.0, 0.0), stars)), compact)
+        nothing, rows = np.zeros((0, len(engines.single.bands))), np.zeros(0, np.int32)
+        empty = reducer.run(Photometry(engines.single.bands, nothing, nothing), rows, rows)
         return {name: (values.shape[1:], values.dtype) for name, values in empty.items()}
 
     def compile(self) -> None:
@@ -95,11 +99,19 @@ class Reducer:
                 compress_pdfs(self.engines.single.grid, np.ones((1, len(self.engines.single.grid)), "f4"))
 
     def run(
-        self, photometry: Photometry, ids: Array, flags: IntArray, own_prior: FloatArray | None = None
+        self,
+        photometry: Photometry,
+        ids: Array,
+        flags: IntArray,
+        own_prior: FloatArray | None = None,
+        results: list[dict[str, Array]] | None = None,
     ) -> dict[str, Array]:
-        """The columns of the redshift table. A source's do not depend on the others that come with it."""
+        """The columns of the redshift table. A source's do not depend on the others that come with it.
+
+        `results` are those of the rough pass, if it has been made. They are changed.
+        """
         engines = self.engines
-        single, blend = results = engines.results(photometry, ids, flags, rough=True)
+        single, blend = results = results or engines.results(photometry, ids, flags, rough=True)
         rough = self.rule(engines.evidences(results), own_prior)
         maybe = rough["p_blend"] > expit(min(self.rule.threshold, 0.0) - _MARGIN)
         maybe |= rough["p_blend"] * blend["zstd"] > _MOST_SPREAD
@@ -107,17 +119,20 @@ class Reducer:
         lost = (blend["flags"] & ~single["flags"] & Flag.FAILED | rough["flags"] & Flag.POOR_FIT) > 0
         rows = np.flatnonzero(maybe | lost)
         known = {name: values[rows] for name, values in single.items()}
-        for name, values in engines.blended.run(photometry[rows], ids[rows], flags[rows], known).items():
-            blend[name][rows] = values
+        full = engines.blended.run(photometry[rows], ids[rows], flags[rows], known)
+        for name, values in blend.items():
+            values[rows] = full[name]
 
         decisions = self.rule(engines.evidences(results), own_prior)
         pdfs = average_over_hypotheses(decisions, [single["pdf"], blend["pdf"]]).astype(np.float32)
         columns = {f"z{name}": values for name, values in summarise(engines.single.grid, pdfs).items()}
+        columns["p_outlier"] = outlier_chance(engines.single.grid, pdfs, columns["zmean"])
         columns |= {name: decisions[name] for name in ("ln_bayes", *_DECISIONS) if name in decisions}
         likely = (decisions["p_blend"] >= 0.5) | (decisions["n_constituents"] > 1)
         light = [blend[f"flux_{c}"][:, engines.reference] for c in (1, 2)]
         pair = {name: blend[name] for name in _PAIR_REDSHIFTS} | {"light_share_1": light[0] / sum(light)}
         columns |= {name: np.where(likely, values, np.nan) for name, values in pair.items()}
+        columns |= {"pdf": pdfs} if self.gridded else {}
         if self.compact:
             gaussians = asdict(compress_pdfs(engines.single.grid, pdfs))
             columns |= {"cdf_error": gaussians.pop("error"), **gaussians}

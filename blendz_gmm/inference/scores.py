@@ -12,9 +12,8 @@ import numpy as np
 
 from blendz_gmm.arrays import BoolArray, FloatArray
 from blendz_gmm.histogram import Histogram
+from blendz_gmm.inference.summaries import OUTLIER_ERROR
 
-#: An estimate is an outlier when |dz| / (1 + z) reaches this.
-OUTLIER_ERROR = 0.15
 #: The share of single galaxies called blends at which "found" is quoted.
 FALSE_ALARM_RATE = 0.05
 #: Turns a Gaussian's median absolute deviation into its standard deviation.

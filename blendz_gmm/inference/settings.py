@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 from blendz_gmm import limits
 from blendz_gmm.errors import GmmzError
@@ -78,3 +79,16 @@ class InferenceSettings:
                 "The correlation function applies only to blends of two galaxies.\n"
                 "Use --blended, or leave out --correlation."
             )
+
+    @classmethod
+    def recorded(cls, settings: Mapping[str, Any]) -> InferenceSettings:
+        """From a file's header."""
+        known = {name: settings[name] for name in cls.__dataclass_fields__ if settings.get(name) is not None}
+        if "correlation" in known:
+            known["correlation"] = Correlation(**known["correlation"])
+        return cls(**known)
+
+    @property
+    def alone(self) -> InferenceSettings:
+        """The same, for single galaxies."""
+        return replace(self, constituents=1, correlation=None, physical_pairs=0.0)

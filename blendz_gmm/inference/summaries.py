@@ -12,6 +12,8 @@ from blendz_gmm.simd.lanes import LANES, load, total
 
 _LEVELS = {"lo95": 0.025, "lo68": 0.16, "median": 0.5, "hi68": 0.84, "hi95": 0.975}
 SUMMARIES = ("mean", "median", "mode", "best", "std", "lo68", "hi68", "lo95", "hi95")
+#: An estimate is an outlier if it is off by this times 1 + z.
+OUTLIER_ERROR = 0.15
 
 
 def summarise(grid: FloatArray, pdfs: FloatArray) -> dict[str, FloatArray]:
@@ -79,3 +81,18 @@ def _integrate(
             out[source, level] = grid[point] + 2 * short / (
                 left + math.sqrt(abs(left * left + 2 * slope * short))
             )
+
+
+def outlier_chance(grid: FloatArray, pdfs: FloatArray, estimate: FloatArray) -> FloatArray:
+    """The probability that `estimate` is an outlier. `grid` is evenly spaced from 0."""
+    below = np.cumsum(pdfs, axis=1, dtype=float) - 0.5 * (pdfs + pdfs[:, :1])
+
+    def mass_below(z: FloatArray) -> FloatArray:
+        place = np.clip(np.nan_to_num(z) / grid[1], 0, len(grid) - 1)
+        left, rows = np.minimum(place.astype(int), len(grid) - 2), np.arange(len(pdfs))
+        start, part = pdfs[rows, left], place - left
+        return below[rows, left] + part * (start + 0.5 * part * (pdfs[rows, left + 1] - start))
+
+    low, high = ((estimate + limit) / (1 - limit) for limit in (-OUTLIER_ERROR, OUTLIER_ERROR))
+    inside = mass_below(high) - mass_below(low)
+    return np.clip(1 - inside / below[:, -1], 0, 1)

@@ -174,19 +174,20 @@ def _training_sample(catalogue: Catalogue, posterior: PosteriorFile, rng: np.ran
 
 
 def _check_trained_the_model(catalogue: Catalogue, train: Photometry, posterior: PosteriorFile) -> None:
-    """Refuse other galaxies than the model's. Another file of like ones, such as a copy, gives a warning."""
+    """Warn of other galaxies than the model's, against which the ratios say nothing of its prior."""
     training = posterior.provenance.settings.get("training")
     if not training or training["catalogue_id"] == catalogue.identity:
         return
     counts, below = train.observed.sum(axis=0), (train.flux < training["median_flux"]).sum(axis=0)
     unlike = abs(below - counts / 2) > _MEDIAN_SLACK * counts + 2 * np.sqrt(counts)  # 4 sigma
     cause = f"{catalogue.name} is not the catalogue that trained the model of {posterior.path}"
+    effect = ", though its median fluxes are alike."
     if unlike.any():
-        raise GmmzError(
-            f"{cause}, and its fluxes differ in {', '.join(np.array(train.bands)[unlike])}.\n"
-            "Give --train that catalogue, read with the same options; gmmz inspect on the model names it."
+        effect = (
+            f", and its fluxes differ in {', '.join(np.array(train.bands)[unlike])}. The ratios compare the "
+            "sources with it, and not with the model's training set, which gmmz inspect on the model names."
         )
-    warnings.warn(f"{cause}, though its median fluxes are alike.", GmmzWarning, stacklevel=3)
+    warnings.warn(cause + effect, GmmzWarning, stacklevel=3)
 
 
 def _draws(

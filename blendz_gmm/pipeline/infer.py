@@ -4,85 +4,71 @@ from __future__ import annotations
 
 import contextlib
 import time
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from blendz_gmm.atomic import check_output
-from blendz_gmm.catalogue.options import CatalogueOptions
-from blendz_gmm.catalogue.scale import check_scale
 from blendz_gmm.inference.engine import Inference
 from blendz_gmm.inference.settings import InferenceSettings
 from blendz_gmm.mixture.model import Model
-from blendz_gmm.pipeline.executors.chunks import Shard
 from blendz_gmm.pipeline.executors.infer_task import InferTask
-from blendz_gmm.pipeline.executors.resumable import Execution, check_same_run, fill
+from blendz_gmm.pipeline.executors.resumable import Job, fill
 from blendz_gmm.pipeline.inputs.survey_inputs import (
+    carried_units,
     open_survey,
     run_provenance,
+    warn_of_results,
     with_catalogue_columns,
     with_selection_band,
 )
+from blendz_gmm.results.calibration_record import StoredCalibration
 from blendz_gmm.results.model_file import read_model
 from blendz_gmm.results.posterior_bytes import ByteMap
 from blendz_gmm.results.posterior_file import PosteriorFile, check_ensemble_suffix, posterior_attributes
 from blendz_gmm.results.posterior_partial import PartialPosterior
-from blendz_gmm.results.posterior_summary import PosteriorSummary, describe_run, warn_outside_training
+from blendz_gmm.results.posterior_summary import PosteriorSummary
 from blendz_gmm.results.registry import Format, by_path
+from blendz_gmm.results.run import Run
 
 
 def run_infer(
-    source: Any,
-    model: Model | Path,
-    output: Path,
-    *,
-    settings: InferenceSettings,
-    reading: CatalogueOptions | None = None,
-    carry: Sequence[str] = (),
-    shard: Shard | None = None,
-    execution: Execution | None = None,
-    resume: bool = False,
-    overwrite: bool = False,
-    ignore_scale: bool = False,
+    job: Job, model: Model | Path, output: Path, settings: InferenceSettings, calibration: Path | None = None
 ) -> PosteriorSummary:
-    """Write the posterior of each row of `source` (what `open_catalogue` takes), or of one shard of it."""
-    started, execution = time.monotonic(), execution or Execution()
+    """Write the posterior of each row of the job. `calibration` is a table whose selection band to take."""
+    started = time.monotonic()
     check_ensemble_suffix(output)
-    inputs = [model] if isinstance(model, Path) else []
+    inputs = [path for path in (model, calibration) if isinstance(path, Path)]
     model = read_model(model) if isinstance(model, Path) else model
-    catalogue = open_survey(source, reading or CatalogueOptions(), model, settings, carry)
-    check_output(output, overwrite=overwrite or resume, inputs=[*inputs, *catalogue.paths])
-    if not ignore_scale:
-        check_scale(catalogue, model)
+    settings = StoredCalibration(calibration).applied_to(settings) if calibration else settings
+    catalogue = open_survey(job, model, settings)
+    check_output(output, overwrite=job.overwrite or job.resume, inputs=[*inputs, *catalogue.paths])
     engine = Inference(model, with_selection_band(settings, catalogue, model))
     engine.warn_of_idle_settings()
-    rows = shard.rows(catalogue.n_rows) if shard else range(catalogue.n_rows)
-    layout = with_catalogue_columns(by_path(engine.layout), catalogue, carry)
+    rows = job.rows(catalogue.n_rows)
+    layout, carried = with_catalogue_columns(by_path(engine.layout), catalogue, job.carry)
     byte_map = ByteMap(len(rows), layout, {"pdf_name": "interp", "xvals": engine.grid})
-    provenance = run_provenance(Format.POSTERIOR, engine.settings, catalogue, shard, model)
-    run = describe_run(provenance, tuple(carry))
-    if resume and not overwrite and output.exists():
+    provenance = run_provenance(Format.POSTERIOR, engine.settings, catalogue, job.shard, model)
+    run = Run.of(provenance, list(carried))
+    if job.resume and not job.overwrite and output.exists():
         with PosteriorFile(output) as earlier:
-            check_same_run(output, describe_run(earlier.provenance, earlier.carried), run)
-            return PosteriorSummary(output, earlier.n_rows, earlier.provenance.results, reused=earlier.n_rows)
+            run.check_made(output, Run.of(earlier.provenance, earlier.carried))
+            return PosteriorSummary(output, earlier.n_rows, earlier.provenance, reused=earlier.n_rows)
 
     with contextlib.closing(PartialPosterior(output, byte_map)) as partial:
         # Again, now that no other run can finish the output.
-        check_output(output, overwrite=overwrite, inputs=catalogue.paths)
-        task = InferTask(catalogue, engine, rows.start, partial.store)
-        results, reused, workers = fill(partial, task, run, execution, resume=resume, overwrite=overwrite)
+        check_output(output, overwrite=job.overwrite, inputs=catalogue.paths)
+        task = InferTask(catalogue, engine, rows.start, partial.store, carried)
+        results, reused, workers = fill(partial, task, run, job)
         attributes = posterior_attributes(
             engine.constituents,
             model.bands,
             model.reference_band,
             model.flux_unit,
-            carry,
-            catalogue.extra_units,
+            list(carried),
+            carried_units(catalogue, carried),
             "member" if settings.resolved else "redshift",
         )
-        partial.publish({**replace(provenance, results=results).to_attributes(), **attributes})
-    warn_outside_training(
-        results["flags"]["OUTSIDE_TRAINING"], len(rows), catalogue.name, extended=bool(model.shortfall)
-    )
-    return PosteriorSummary(output, len(rows), results, reused, workers, time.monotonic() - started)
+        provenance = replace(provenance, results=results)
+        partial.publish({**provenance.to_attributes(), **attributes})
+        warn_of_results(partial, results, model, catalogue.name)
+    return PosteriorSummary(output, len(rows), provenance, reused, workers, time.monotonic() - started)

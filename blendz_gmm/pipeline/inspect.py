@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import json
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,7 +15,7 @@ import numpy as np
 
 from blendz_gmm.catalogue.conversion.recipes import Recipe
 from blendz_gmm.catalogue.options import CatalogueOptions
-from blendz_gmm.catalogue.reader import Catalogue, Sources, open_catalogue
+from blendz_gmm.catalogue.reader import Catalogue, Sources, open_beside, open_catalogue
 from blendz_gmm.errors import GmmzError
 from blendz_gmm.flags import Flag
 from blendz_gmm.results.model_file import read_model
@@ -63,7 +65,7 @@ class FileSummary:
 
 
 def run_inspect(paths: Sequence[Path], *, reading: CatalogueOptions) -> list[CatalogueSummary | FileSummary]:
-    """A summary of each file that gmmz wrote, then one of all the catalogue files, taken together."""
+    """A summary of each file that gmmz wrote, then of the others: as one catalogue if they are alike."""
     summaries: list[CatalogueSummary | FileSummary] = []
     catalogue_paths = []
     for path in paths:
@@ -72,9 +74,23 @@ def run_inspect(paths: Sequence[Path], *, reading: CatalogueOptions) -> list[Cat
             summaries.append(_describe_file(path, provenance))
         if provenance is None or provenance.format == Format.SIMULATION:
             catalogue_paths.append(path)
-    if catalogue_paths or not paths:
-        summaries.append(_describe_catalogue(open_catalogue(catalogue_paths, reading)))
-    return summaries
+    if not catalogue_paths and paths:
+        return summaries
+    kinds: dict[object, list[Path]] = {}
+    with warnings.catch_warnings(action="ignore"):  # they come again below
+        for path in catalogue_paths if catalogue_paths[1:] else ():
+            try:
+                kind: object = frozenset(open_beside(path, reading).tables[0].table.columns)
+            except GmmzError:  # such as an empty tile, which the files that go with it excuse
+                kind = next(iter(kinds), None)
+            kinds.setdefault(kind, []).append(path)
+    groups = (
+        [kinds.pop(None, []) + next(iter(kinds.values()), []), *list(kinds.values())[1:]]
+        if kinds
+        else [catalogue_paths]
+    )
+    opened = map(open_beside if groups[1:] else open_catalogue, groups, itertools.repeat(reading))
+    return [*summaries, *map(_describe_catalogue, opened)]
 
 
 def _describe_catalogue(catalogue: Catalogue) -> CatalogueSummary:
@@ -125,7 +141,7 @@ def _model_facts(path: Path) -> dict[str, Any]:
         "components": len(model.mixture),
         "trained on": "single galaxies" if model.n_redshifts == 1 else "blends",
         "redshift grid": f"{model.grid_points} points from 0 to {model.z_max:g}",
-        "fit": {name: value for name, value in model.record.items() if name != "settings"},
+        "fit": {name: value for name, value in model.record.items() if name not in ("settings", "origins")},
     }
 
 

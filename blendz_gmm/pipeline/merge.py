@@ -6,7 +6,6 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -14,14 +13,17 @@ from blendz_gmm.arrays import Array, row_ranges
 from blendz_gmm.atomic import check_output
 from blendz_gmm.errors import GmmzError
 from blendz_gmm.inference.blend_rule import DecisionTally
+from blendz_gmm.inference.outlook import add_outlooks
 from blendz_gmm.pipeline.executors.chunks import REDSHIFT_TABLE, Shard, default_output, gaps, rows_in_memory
+from blendz_gmm.results.calibration_record import with_own_fraction
 from blendz_gmm.results.compact_file import write_compact
 from blendz_gmm.results.posterior_bytes import row_bytes
 from blendz_gmm.results.posterior_file import PosteriorFile, check_ensemble_suffix, ensemble_writer
-from blendz_gmm.results.posterior_summary import PosteriorSummary, describe_run, differences, file_results
+from blendz_gmm.results.posterior_summary import PosteriorSummary, file_results
 from blendz_gmm.results.provenance import Provenance, read_provenance
 from blendz_gmm.results.redshift_files import COMPACT_ROWS
 from blendz_gmm.results.registry import PDF_FORMATS, Format
+from blendz_gmm.results.run import Run
 from blendz_gmm.results.table_file import TableFile, table_writer
 from blendz_gmm.tables.formats import check_table_suffix
 
@@ -33,7 +35,7 @@ class _ShardFile:
     path: Path
     shard: Shard
     rows: range
-    run: dict[str, Any]
+    run: Run
     provenance: Provenance
 
 
@@ -55,7 +57,7 @@ def run_merge(
     check_output(output, overwrite=overwrite, inputs=paths)
     provenance = _merged_provenance(first, shards)
     join(shards, output, provenance)
-    return PosteriorSummary(output, shards[-1].rows.stop, provenance.results)
+    return PosteriorSummary(output, shards[-1].rows.stop, provenance)
 
 
 def _chunks(shards: list[_ShardFile], rows: int | None = None) -> Iterator[tuple[int, dict[str, Array]]]:
@@ -98,34 +100,34 @@ def _join_tables(shards: list[_ShardFile], output: Path, provenance: Provenance)
 
 def _read_shard(path: Path) -> _ShardFile:
     provenance = read_provenance(path)
-    if provenance and provenance.format == Format.REDSHIFTS:
-        table = TableFile(path)
-        n_rows, carried, datasets = (
-            table.n_rows,
-            tuple(provenance.settings["carry"]),
-            dict.fromkeys(table.columns, ""),
+    if provenance and "posteriors" in provenance.settings:
+        raise GmmzError(
+            f"{path} was made from posteriors, and not with --shard.\n"
+            "Merge the posteriors' shards first; gmmz nz also takes its files unmerged."
         )
+    if provenance and provenance.format == Format.REDSHIFTS:
+        table, carried = TableFile(path), tuple[str, ...]()
+        n_rows, datasets = table.n_rows, dict.fromkeys(table.columns, "")
     else:
         with PosteriorFile(path, *PDF_FORMATS) as file:
             provenance, n_rows, carried = file.provenance, file.n_rows, file.carried
             datasets = {name: f"{shape} {dtype}" for name, (shape, dtype) in file.layout.items()}
-    run = describe_run(provenance, carried)
-    record = run.pop("shard", None)
+    record = provenance.settings.get("shard")
     if record is None:
         raise GmmzError(f"{path} is a whole run, not a shard.\nMerge only files made with --shard.")
     shard = Shard(record["index"], record["count"])
     rows = shard.rows(record["catalogue_rows"])
     if n_rows != len(rows):
         raise GmmzError(f"{path} has {n_rows} rows, where shard {shard} has {len(rows)}.\nMake it again.")
-    run |= {"kind of file": provenance.kind, "number of shards": shard.count, "dataset": datasets}
-    return _ShardFile(path, shard, rows, run, provenance)
+    traits = {"kind of file": provenance.kind, "number of shards": shard.count, "dataset": datasets}
+    return _ShardFile(path, shard, rows, Run.of(provenance, carried).having(shard=None, **traits), provenance)
 
 
 def _check_one_run(shards: list[_ShardFile]) -> None:
     if not shards:
         raise GmmzError("There are no shards to merge.\nName the files made with --shard.")
     for each in shards[1:]:
-        if changes := differences(shards[0].run, each.run):
+        if changes := shards[0].run.differences(each.run):
             causes = [change for change in changes if not change.startswith("dataset ")] or changes
             raise GmmzError(
                 f"{shards[0].path} and {each.path} are shards of different runs. "
@@ -169,4 +171,7 @@ def _merged_provenance(first: Provenance, shards: list[_ShardFile]) -> Provenanc
     else:
         totals = (entry.name for entry in fields(DecisionTally) if entry.name in first.results)
         results |= {name: sum(each.get(name, 0) for each in own) for name in totals}
-    return first.derived(first.format, settings, results)
+        results |= (
+            {"outlook": add_outlooks([each["outlook"] for each in own])} if "outlook" in results else {}
+        )
+    return first.derived(first.format, settings, with_own_fraction(results))

@@ -16,20 +16,23 @@ from blendz_gmm.atomic import check_outputs
 from blendz_gmm.catalogue.options import CatalogueOptions
 from blendz_gmm.errors import GmmzError, GmmzWarning
 from blendz_gmm.evaluation.tomography_table import bin_concerns
-from blendz_gmm.inference.stacking import StackTally, bin_index
+from blendz_gmm.inference.blend_rule import BlendRule
+from blendz_gmm.inference.cuts import Cut
 from blendz_gmm.mixture.model import Model
 from blendz_gmm.pipeline.executors.resources import default_workers
-from blendz_gmm.pipeline.inputs.nz_inputs import Survey, find_model, open_model, open_training, read_training
+from blendz_gmm.pipeline.inputs.model_origins import find_model, open_model, open_training, read_training
+from blendz_gmm.pipeline.inputs.nz_inputs import Survey
+from blendz_gmm.results.calibration_record import StoredCalibration
 from blendz_gmm.results.posterior_file import check_ensemble_suffix
 from blendz_gmm.results.provenance import Provenance
-from blendz_gmm.results.redshift_files import pz_of
 from blendz_gmm.results.registry import PDF, Format
 from blendz_gmm.results.tomography_file import Tomography, write_bins, write_realisations, write_tomography
-from blendz_gmm.training.assumed_bins import dependence
-from blendz_gmm.training.refits import held_out_posteriors
 from blendz_gmm.training.threads import Threads
-from blendz_gmm.training.tomography import BinDistribution, bin_distribution, with_assumptions
-from blendz_gmm.training.tomography_settings import TomographySettings
+from blendz_gmm.training.tomography.assumed import dependence
+from blendz_gmm.training.tomography.distribution import BinDistribution, bin_distribution, with_assumptions
+from blendz_gmm.training.tomography.refits import held_out_posteriors
+from blendz_gmm.training.tomography.settings import TomographySettings
+from blendz_gmm.training.tomography.stacking import StackTally, bin_index
 
 #: The held-out galaxies are matched to a sample of at most this many sources.
 _SAMPLE = 200_000
@@ -51,13 +54,13 @@ def run_nz(
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> Tomography:
     """Find each bin's n(z), and write the files that are named. `progress` is told of finished folds."""
-    posteriors = [pz_of(path) for path in posteriors]
-    survey = Survey(posteriors, settings.weights)
+    survey = Survey(posteriors, settings.weights, settings.cuts)
     id_type = survey.id_type() if bins else None
-    source = model or find_model(survey)
-    model, recorded = open_model(source, survey)
-    inputs = open_training(train, reading or CatalogueOptions(), target, model, recorded)
-    read = [*posteriors, *inputs.paths, *([source] if isinstance(source, Path) else [])]
+    source = model or find_model(survey.record, survey.paths[0])
+    model, recorded = open_model(source, survey.record, survey.paths[0])
+    near = source if isinstance(source, Path) else survey.paths[0]
+    inputs = open_training(train, reading or CatalogueOptions(), target, model, recorded, near)
+    read = [*posteriors, *survey.paths, *inputs.paths, *([source] if isinstance(source, Path) else [])]
     outputs = {"-o": output, "--bins": bins, "--realisations": realisations}
     check_outputs(
         {option: (path, check_ensemble_suffix) for option, path in outputs.items()}, read, overwrite
@@ -65,25 +68,29 @@ def run_nz(
     galaxies, training = read_training(inputs, model, recorded)
 
     tally, edges = _stack(survey, settings), np.array(settings.edges)
+    rule = _rule(posteriors[0], survey.record) if settings.cut else None
     with Threads(workers or default_workers()) as threads:
         held_out = held_out_posteriors(
             galaxies,
             model,
             training,
-            survey.inference(),
+            survey.inference if rule else survey.inference.alone,
             survey.observed(model),
             with_shapes=survey.has_shapes,
             folds=settings.folds,
             seed=settings.seed,
+            rule=rule,
+            any_depth=not survey.record.settings.get("ignore_depth"),
             threads=threads,
             progress=progress,
         )
+    held_out = _cut_alike(held_out, settings.cuts, survey.record)
     found = _distributions(
         survey, tally, held_out, settings, settings.realisation_count if realisations else 0
     )
     if model.shortfall and galaxies.target is not None:
         target = replace(galaxies.target, flux=np.where(survey.observed(model), galaxies.target.flux, np.nan))
-        sources = _by_bin(dependence(model, survey.inference(), target), tally, settings)
+        sources = _by_bin(dependence(model, survey.inference.alone, target), tally, settings)
         rng = np.random.default_rng([settings.seed, 8])
         found = [
             with_assumptions(survey.grid, tally.stack(index), tested, sources[index], rng)
@@ -91,7 +98,7 @@ def run_nz(
         ]
 
     asked = asdict(settings) | {
-        "posteriors": list(map(str, posteriors)),
+        "posteriors": list(map(str, survey.paths)),
         "train": inputs.catalogue.name,
         "train_id": inputs.catalogue.identity,
         "reading": inputs.catalogue.reading,
@@ -108,10 +115,7 @@ def run_nz(
         survey.grid, np.array([each.pdf for each in found]), _columns(edges, tally, found), provenance
     )
     if bins and id_type is not None:
-        chunks = (
-            (file.column("id", start, stop), survey.bins(file, start, stop, settings))
-            for file, start, stop in survey.chunks()
-        )
+        chunks = ((chunk.column("id"), survey.bins(chunk, settings)) for chunk in survey.chunks())
         write_bins(bins, replace(provenance, format=Format.BINS), survey.n_rows, id_type, chunks)
     if realisations:
         draws = np.array([each.realisations for each in found])
@@ -123,20 +127,47 @@ def run_nz(
     return result
 
 
+def _rule(table: Path, record: Provenance) -> BlendRule | None:
+    """That by which the redshift table was made, unless it needs what training galaxies lack."""
+    if "priors" not in record.results or record.settings["blend_prior_column"]:
+        return None
+    return BlendRule(StoredCalibration(table).calibration, record.settings["threshold"])
+
+
+def _cut_alike(held_out: dict[str, Array], cuts: Sequence[Cut], record: Provenance) -> dict[str, Array]:
+    own = held_out.keys() - {
+        "redshift",
+        "weight",
+        "ln_brightness_evidence",
+        *record.settings.get("carry", ()),
+    }
+    for cut in cuts:
+        if cut.column in own:
+            kept = cut.keeps(held_out)
+            held_out = {name: values[kept] for name, values in held_out.items()}
+        else:
+            message = (
+                f"The held-out galaxies have no {cut.column!r}, so they cannot be cut by {cut} as the survey "
+                "is. If that cut depends on redshift, the bins' means can be off by more than their errors."
+            )
+            warnings.warn(message, GmmzWarning, stacklevel=3)
+    return held_out
+
+
 def _stack(survey: Survey, settings: TomographySettings) -> StackTally:
     edges = np.array(settings.edges)
     tally = StackTally(
         len(edges) - 1, len(survey.grid), survey.features, max(1, math.ceil(survey.n_rows / _SAMPLE))
     )
-    for file, start, stop in survey.chunks():
-        columns = {name: file.column(name, start, stop) for name in {"flags", *survey.features}}
-        bins, weights = survey.bins(file, start, stop, settings), survey.weights(file, start, stop)
-        tally.add(bins, weights, file.read(PDF, start, stop), columns)
+    for chunk in survey.chunks():
+        columns = {name: chunk.column(name) for name in {"flags", *survey.features}}
+        tally.add(survey.bins(chunk, settings), survey.weights(chunk), chunk.read(PDF), columns)
     for index in np.flatnonzero(tally.weights == 0):
         lacking = "with a weight above 0 " if tally.counts[index] else ""
         raise GmmzError(
             f"No source of {survey.catalogue} {lacking}has {settings.by} from {edges[index]:g} to "
-            f"{edges[index + 1]:g}.\nChange --edges so that no bin is empty."
+            f"{edges[index + 1]:g}.\nChange --edges{' or --cut' * bool(settings.cut)} so that no bin is "
+            "empty."
         )
     return tally
 

@@ -25,6 +25,7 @@ from blendz_gmm.evaluation.report_tables import (
 from blendz_gmm.evaluation.result_set import ResultSet
 from blendz_gmm.evaluation.text_tables import TextTable, detection_table
 from blendz_gmm.evaluation.tomography_table import bin_concerns, bins_table
+from blendz_gmm.evaluation.verdict import Verdict
 from blendz_gmm.pipeline.evaluate import evaluation_tables
 from blendz_gmm.results.model_file import read_model
 from blendz_gmm.results.registry import EVIDENCE_FORMATS, REDSHIFT_FORMATS, SURVEY_FORMATS, Format
@@ -68,12 +69,23 @@ def run_report(
         found = findings(results, flags)
         tomography = {file.path: read_tomography(file.path) for file in results.find(Format.TOMOGRAPHY)}
         doubts = [f"{path.name}: {text}" for path, bins in tomography.items() for text in bin_concerns(bins)]
+        tables = [file for file in results.find(Format.REDSHIFTS) if "outlook" in file.provenance.results]
+        verdicts = {file.path.name: Verdict.of(file.provenance) for file in tables}
+        doubts += [f"{name}: {text}" for name, verdict in verdicts.items() for text in verdict.cautions]
         for concern in (*concerns(results, flags), *doubts):
             warnings.warn(concern, GmmzWarning, stacklevel=2)
 
     catalogue = Path((survey or results.files)[0].provenance.catalogue).name
     page = Page(f"gmmz report: {catalogue}", f"Made by gmmz {__version__}.")
     page.section("What was found")
+    for name, verdict in verdicts.items():
+        rows = [
+            [heading, " ".join(lines)]
+            for heading, lines in {**verdict.sections, "Caution": verdict.cautions}.items()
+            if lines
+        ]
+        page.table(TextTable("", ["Verdict", name], rows), "prose")
+        page.table(verdict.cuts)
     for sentence in found:
         page.paragraph(sentence)
     page.figures([images.pop(name) for name in [name for name in _MAIN_FIGURES if name in images][:1]])

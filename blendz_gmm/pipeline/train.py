@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -22,9 +22,9 @@ from blendz_gmm.pipeline.inputs.extension_inputs import open_extension
 from blendz_gmm.pipeline.inputs.survey_inputs import warn_if_coarse
 from blendz_gmm.pipeline.inputs.training_inputs import TrainingInputs
 from blendz_gmm.results.model_file import write_model
-from blendz_gmm.results.posterior_summary import differences
 from blendz_gmm.results.provenance import Provenance
 from blendz_gmm.results.registry import Format
+from blendz_gmm.results.run import differences
 from blendz_gmm.results.table_file import TableFile, write_table
 from blendz_gmm.tables.formats import check_table_suffix
 from blendz_gmm.training.sample import TrainingSet
@@ -53,14 +53,17 @@ def run_train(
     workers: int | None = None,
     overwrite: bool = False,
     progress: Progress = lambda done, total: None,
+    unused: Sequence[str] = (),
 ) -> Model:
     """Fit a model, and write the files that are named.
 
-    `crossval` is a table whose chosen number of components to take.
+    `crossval` is a table whose chosen number of components to take. `unused` is what the model is to say was
+    left out of the catalogues.
     """
     others = [Path(path) for path in (crossval, settings.redshift_prior) if path]
     outputs = {"-o": (output, lambda path: None), "--suspects": (suspects, check_table_suffix)}
     check_outputs(outputs, [*inputs.paths, *others], overwrite)
+    request = inputs.identity(settings, crossval)
     if crossval:
         settings = replace(settings, components=_chosen_components(crossval, inputs, settings))
     galaxies, left_out = inputs.read(settings)
@@ -70,7 +73,10 @@ def run_train(
             f"That takes the colour method, {FEWEST_TO_SCREEN} single galaxies, and no --no-screen."
         )
     model = _fitted(inputs, galaxies, left_out, settings, workers, progress)
-    provenance = inputs.provenance(Format.MODEL, settings, {"components": model.record["components"]})
+    unread = [f"the training set's {text}" for _, _, text in inputs.catalogue.unread if text]
+    model.record.update(origins=inputs.origins, unused=[*unused, *unread], catalogue=inputs.catalogue.name)
+    results = {"components": model.record["components"], "request": request}
+    provenance = inputs.provenance(Format.MODEL, settings, results)
     if suspects:
         _write_suspects(suspects, galaxies, replace(provenance, model_id=model.identity), model)
     if output:

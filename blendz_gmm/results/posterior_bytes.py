@@ -18,10 +18,10 @@ from typing import Any
 import h5py
 import numpy as np
 
-from blendz_gmm.arrays import Array, Shapes
+from blendz_gmm.arrays import Array, Layout
 
 
-def row_bytes(layout: Shapes) -> int:
+def row_bytes(layout: Layout) -> int:
     """The size of one source."""
     return sum(math.prod(shape) * np.dtype(dtype).itemsize for shape, dtype in layout.values())
 
@@ -29,7 +29,7 @@ def row_bytes(layout: Shapes) -> int:
 class ByteMap:
     """The map of a file of `n_rows` sources. The methods take the descriptor of that file."""
 
-    def __init__(self, n_rows: int, layout: Shapes, meta: Mapping[str, Any]) -> None:
+    def __init__(self, n_rows: int, layout: Layout, meta: Mapping[str, Any]) -> None:
         self.n_rows = n_rows
         self.layout = {
             name: (tuple(shape), _storable(dtype)) for name, (shape, dtype) in sorted(layout.items())

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import json
 import warnings
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,13 +13,13 @@ from typing import Any
 import h5py
 import numpy as np
 
-from blendz_gmm.arrays import Array, FloatArray, Shapes, row_ranges
+from blendz_gmm.arrays import Array, FloatArray, Layout, row_ranges
 from blendz_gmm.atomic import atomic_output
 from blendz_gmm.errors import GmmzError, GmmzWarning
 from blendz_gmm.results.compact_file import on_grid
 from blendz_gmm.results.posterior_bytes import ByteMap
 from blendz_gmm.results.provenance import Provenance, identify
-from blendz_gmm.results.registry import GAUSSIANS, GRID, PDF, Format, column_names, column_path, pdf_path
+from blendz_gmm.results.registry import GAUSSIANS, GRID, PDF, Format, T, column_names, column_path, pdf_path
 from blendz_gmm.tables.hdf5 import open_file
 
 _DAMAGE = (KeyError, OSError, TypeError, ValueError, IndexError, RuntimeError)
@@ -97,7 +97,7 @@ class PosteriorFile:
             for name, dataset in members.items()
             if isinstance(dataset, h5py.Dataset)
         }
-        self.layout: Shapes = {name: (data.shape[1:], data.dtype) for name, data in self._datasets.items()}
+        self.layout: Layout = {name: (data.shape[1:], data.dtype) for name, data in self._datasets.items()}
         self.columns = column_names(self.layout)
         self.numbers = range(1, self.constituents + 1 if pdf_path(1) in self else 1)
         self.n_rows = len(self._datasets[column_path("id")])
@@ -173,7 +173,7 @@ def ensemble_writer(
     path: Path,
     provenance: Provenance,
     n_rows: int,
-    layout: Shapes,
+    layout: Layout,
     *,
     meta: Mapping[str, Any],
     attributes: Mapping[str, Any] | None = None,
@@ -186,13 +186,18 @@ def ensemble_writer(
         byte_map.finish(stream.fileno(), {**provenance.to_attributes(), **(attributes or {})})
 
 
-def apart_from(own: Collection[str], carried: dict[str, Array]) -> dict[str, Array]:
-    """The carried columns, renamed `catalogue_<name>` where the output has its `own` column of that name."""
-    taken = {name.lower() for name in own}  # FITS readers ignore case
-    renamed: dict[str, Array] = {}
+def apart_from(
+    own: Collection[str], carried: Mapping[str, T], fold: Callable[[str], str] = str.lower
+) -> dict[str, T]:
+    """The carried columns, renamed `catalogue_<name>` where the output has its `own` column of that name.
+
+    Names are compared after `fold`, since FITS readers ignore case.
+    """
+    taken = set(map(fold, own))
+    renamed: dict[str, T] = {}
     for name, values in carried.items():
         new = name
-        while new.lower() in taken or (new != name and new in carried) or new in renamed:
+        while fold(new) in taken or (new != name and new in carried) or new in renamed:
             new = f"catalogue_{new}"
         if new != name:
             message = f"The output has its own {name!r}, so the carried column is named {new!r}."

@@ -8,11 +8,9 @@ whose bytes still match, so nothing has to reach the disk in any order, even acr
 from __future__ import annotations
 
 import contextlib
-import fcntl
 import json
 import os
 import time
-import warnings
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import asdict, dataclass
@@ -20,14 +18,12 @@ from pathlib import Path
 from typing import Any
 
 from blendz_gmm.arrays import Array
-from blendz_gmm.atomic import publish, write_error
-from blendz_gmm.errors import GmmzError, GmmzWarning
+from blendz_gmm.atomic import lock, open_no_link, partial_path, publish, write_error
+from blendz_gmm.errors import GmmzError
 from blendz_gmm.results.posterior_bytes import ByteMap
 
 #: Rows are flushed to the disk this often, in the background.
 CHECKPOINT_SECONDS = 1.0
-#: The workers of a run that was just killed may hold its lock for a moment.
-LOCK_SECONDS = 1.0
 
 
 @dataclass(frozen=True)
@@ -77,12 +73,12 @@ class PartialPosterior:
 
     def __init__(self, output: Path, byte_map: ByteMap) -> None:
         self.output, self.byte_map = output, byte_map
-        self.path = output.with_name(f"{output.name}.partial")
+        self.path = partial_path(output)
         self._journal_path = output.with_name(f"{output.name}.progress")
         with _writing(output), contextlib.ExitStack() as stack:
-            self._descriptor = _lock(self.path, output)
+            self._descriptor = lock(output)
             stack.callback(os.close, self._descriptor)
-            self._journal = stack.enter_context(open(self._journal_path, "ab+", 0, opener=_open_no_link))
+            self._journal = stack.enter_context(open(self._journal_path, "ab+", 0, opener=open_no_link))
             self._flusher = stack.enter_context(ThreadPoolExecutor(1))
             self._journal.seek(0)
             self.earlier_run, self.receipts = _parse_journal(self._journal.read())
@@ -182,35 +178,3 @@ def _parse_journal(journal: bytes) -> tuple[dict[str, Any] | None, list[Receipt]
             else:
                 receipts.append(Receipt(**entry))
     return run, receipts
-
-
-def _open_no_link(path: Path | str, flags: int) -> int:
-    """These files get truncated, so they must not be links to anything else."""
-    return os.open(path, flags | os.O_NOFOLLOW, 0o666)
-
-
-def _lock(path: Path, output: Path) -> int:
-    deadline = time.monotonic() + LOCK_SECONDS
-    while time.monotonic() < deadline:
-        descriptor = _open_no_link(path, os.O_RDWR | os.O_CREAT)
-        with contextlib.suppress(FileNotFoundError):
-            # The holder may have renamed or deleted the file between our open and our lock.
-            if _try_lock(descriptor, output) and os.path.samestat(os.fstat(descriptor), path.stat()):
-                return descriptor
-        os.close(descriptor)
-        time.sleep(0.02)
-    raise GmmzError(
-        f"Another gmmz run is writing {output}.\n"
-        "Wait for it, or choose another output with -o. Under mpiexec, add --mpi."
-    )
-
-
-def _try_lock(descriptor: int, output: Path) -> bool:
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    except OSError:
-        message = f"The file system of {output} has no locks. Do not aim two runs at this file at once."
-        warnings.warn(message, GmmzWarning, stacklevel=2)
-    return True

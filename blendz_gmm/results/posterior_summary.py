@@ -1,11 +1,10 @@
-"""What `infer` and `merge` report about a posterior file, and how they tell runs apart."""
+"""What `infer`, `reduce` and `merge` report about the file that they made."""
 
 from __future__ import annotations
 
-import json
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -18,19 +17,21 @@ from blendz_gmm.histogram import Histogram
 from blendz_gmm.results.provenance import Provenance
 
 #: A fair sample of the training set has 1 to 3% of its sources outside it.
-_MANY_OUTSIDE = 0.05
+MANY_OUTSIDE = 0.05
 
 
 @dataclass(frozen=True)
 class PosteriorSummary:
-    """`results` is the file's `provenance.results`; `reused` counts rows that an earlier run finished."""
+    """`record` is the file's header; `reused` counts rows that an earlier run finished."""
 
     output: Path
     n_rows: int
-    results: dict[str, Any]
+    record: Provenance
     reused: int = 0
     workers: int = 0
     seconds: float = 0.0
+    #: The files that go with it, by what they hold.
+    files: Mapping[str, Path | None] = field(default_factory=dict)
 
 
 def count_flags(flags: Iterator[Array]) -> dict[str, int]:
@@ -63,7 +64,7 @@ def file_results(
 
 def warn_outside_training(count: int, sources: int, name: str, *, extended: bool) -> None:
     """Warn if many more sources are outside the training set than a fair sample of it would have."""
-    if count > _MANY_OUTSIDE * sources + 1:
+    if count > MANY_OUTSIDE * sources + 1:
         advice = (
             "rest on templates and an assumed p(z | m). The flag OUTSIDE_TRAINING (512) marks them."
             if extended
@@ -75,28 +76,3 @@ def warn_outside_training(count: int, sources: int, name: str, *, extended: bool
             f"or have colours that it lacks. Their redshifts {advice}"
         )
         warnings.warn(message, GmmzWarning, stacklevel=3)
-
-
-def describe_run(provenance: Provenance, carried: tuple[str, ...]) -> dict[str, Any]:
-    """All that decides the numbers in a posterior file, as plain data under the names users know."""
-    settings = json.loads(str(provenance.to_attributes()["settings"]))
-    return {
-        "model": provenance.model_id,
-        "catalogue": provenance.catalogue_id,
-        "gmmz version": provenance.gmmz_version,
-        "carried columns": list(carried),
-        **settings,
-    }
-
-
-def differences(first: Mapping[str, Any], second: Mapping[str, Any]) -> list[str]:
-    """Where two runs differ, such as "seed (0, then 1)"."""
-    found = []
-    for key in dict.fromkeys([*first, *second]):
-        before, after = first.get(key), second.get(key)
-        if isinstance(before, dict) and isinstance(after, dict):
-            found += [f"{key} {change}" for change in differences(before, after)]
-        elif json.dumps(before) != json.dumps(after):  # as text, so that NaN equals itself
-            values = f" ({before}, then {after})"
-            found.append(key + (values if len(values) < 80 else ""))
-    return found

@@ -2,24 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from blendz_gmm.arrays import Array, row_ranges
 from blendz_gmm.errors import GmmzError
+from blendz_gmm.inference.blend_rule import BESIDE_PZ
 from blendz_gmm.inference.summaries import SUMMARIES
 from blendz_gmm.results.compact_file import write_compact
 from blendz_gmm.results.posterior_file import apart_from
 from blendz_gmm.results.provenance import Provenance, find_hdf5, read_provenance
 from blendz_gmm.results.registry import GAUSSIANS, Format, column_path
+from blendz_gmm.results.run import Run
 from blendz_gmm.results.table_file import scalar_columns, table_writer
 
 #: Gives rows `start` to `stop` of the array at a path.
 Reader = Callable[[str, int, int], Array]
 #: The rows that are deflated together. Reading one source inflates them all.
 COMPACT_ROWS = 16_384
-_BESIDE_PZ = ("id", "flags", "p_blend", "n_constituents", *(f"z{name}" for name in SUMMARIES), "cdf_error")
 
 
 def write_redshifts(
@@ -43,10 +44,20 @@ def write_redshifts(
 
 
 def write_pz(
-    path: Path, provenance: Provenance, read: Reader, n_rows: int, attributes: Mapping[str, Any]
+    path: Path,
+    provenance: Provenance,
+    read: Reader,
+    n_rows: int,
+    columns: Collection[str],
+    attributes: Mapping[str, Any],
 ) -> None:
-    """The p(z), with the columns that a blend-aware posterior has."""
-    names = (*_BESIDE_PZ, "p_star") if "star_share" in provenance.results else _BESIDE_PZ
+    """The p(z), with those of the `columns` that a blend-aware posterior has."""
+    names = (
+        "id",
+        *(name for name in BESIDE_PZ if name in columns),
+        *(f"z{name}" for name in SUMMARIES),
+        "cdf_error",
+    )
     paths = [*GAUSSIANS.values(), *map(column_path, (*names, *provenance.settings["carry"]))]
     chunks = ({name: read(name, *rows) for name in paths} for rows in row_ranges(n_rows, COMPACT_ROWS))
     write_compact(path, n_rows, chunks, lambda: {**provenance.to_attributes(), **attributes})
@@ -57,13 +68,13 @@ def pz_of(path: Path) -> Path:
     table = read_provenance(path)
     if not table or table.format != Format.REDSHIFTS:
         return path
-    wanted = Format.BLEND_AWARE, _identity(table)
-    if found := find_hdf5(path.parent, lambda record: (record.format, _identity(record)) == wanted, "pz"):
+    run = Run.of(table)
+
+    def wanted(record: Provenance) -> bool:
+        return record.format == Format.BLEND_AWARE and not run.differences(Run.of(record))
+
+    if found := find_hdf5(path.parent, wanted, "pz"):
         return found
     raise GmmzError(
         f"{path} holds no p(z), and none is beside it.\nGive the file that gmmz reduce --pz writes."
     )
-
-
-def _identity(record: Provenance) -> tuple[object, ...]:
-    return record.model_id, record.catalogue_id, record.settings, record.results.get("calibration")

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from blendz_gmm.errors import GmmzError, GmmzWarning
-from blendz_gmm.results.provenance import Provenance, identify, read_provenance
-from blendz_gmm.results.registry import EVIDENCE_FORMATS, SURVEY_FORMATS, Format
+from blendz_gmm.results.provenance import Provenance, find_hdf5, identify, read_provenance
+from blendz_gmm.results.redshift_files import pz_of
+from blendz_gmm.results.registry import EVIDENCE_FORMATS, PDF_FORMATS, SURVEY_FORMATS, Format
 
 #: What figures and reports are made from, in the order of a reduction's steps.
 _ORDER = (Format.CROSSVAL, Format.MODEL, *SURVEY_FORMATS, Format.TOMOGRAPHY)
@@ -72,7 +74,34 @@ def find_results(paths: Sequence[Path], catalogue_id: str | None = None) -> list
         raise GmmzError(
             f"There are no gmmz results in {folders}.\nName the files, or the folder that holds them."
         )
-    return sorted(files.values(), key=lambda file: (_ORDER.index(file.provenance.format), file.constituents))
+    return sorted(files.values(), key=_place)
+
+
+def _place(file: ResultFile) -> tuple[int, int]:
+    return _ORDER.index(file.provenance.format), file.constituents
+
+
+def with_their_own(files: Sequence[ResultFile]) -> list[ResultFile]:
+    """With the model and the p(z) of a redshift table, if there are none and they can be found."""
+    kinds, added = {file.provenance.format for file in files}, []
+    for table in [file for file in files if file.provenance.format == Format.REDSHIFTS][:1]:
+        if Format.MODEL not in kinds:
+            added.append(model_of(table.provenance, table.path))
+        with contextlib.suppress(GmmzError):
+            added += [] if kinds & set(PDF_FORMATS) else [pz_of(table.path)]
+    return sorted(
+        [*files, *(ResultFile(path, identify(path), named=False) for path in added if path)], key=_place
+    )
+
+
+def model_of(record: Provenance, path: Path) -> Path | None:
+    """The model that made the file `path`, if it is in the working folder or beside that."""
+    wanted = Format.MODEL, record.model_id
+    found = (
+        find_hdf5(folder, lambda own: (own.format, own.model_id) == wanted, "model")
+        for folder in (Path(), path.parent)
+    )
+    return next(filter(None, found), None)
 
 
 def _in_folder(folder: Path, catalogue_id: str | None) -> list[ResultFile]:

@@ -6,7 +6,9 @@ Columns hold one value a row. Text is fixed-width UTF-8 bytes in memory, whateve
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import tempfile
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +17,9 @@ import numpy as np
 from blendz_gmm.arrays import Array, row_ranges
 from blendz_gmm.atomic import atomic_output
 from blendz_gmm.errors import GmmzError
+from blendz_gmm.results.descriptions import describe
 from blendz_gmm.results.provenance import Provenance, identify
+from blendz_gmm.results.registry import Format
 from blendz_gmm.tables import formats
 from blendz_gmm.tables.numbers import as_numbers
 from blendz_gmm.tables.table import Append, Chunk, Schema
@@ -72,7 +76,9 @@ def table_writer(
 
         def start(dtypes: dict[str, np.dtype]) -> Append:
             known = {name: unit for name, unit in (units or {}).items() if unit and name in dtypes}
-            schema = Schema(path, dtypes, known, provenance.to_attributes())
+            schema = Schema(
+                path, dtypes, known, provenance.to_attributes(), describe(provenance.format, dtypes)
+            )
             return stack.enter_context(formats.write(temporary, schema))
 
         writer = TableWriter(path, start)
@@ -87,6 +93,21 @@ def write_table(
     """Write a whole table at once."""
     with table_writer(path, provenance, units) as writer:
         writer.append(columns)
+
+
+def check_column_names(path: Path, names: Iterable[str]) -> None:
+    """Refuse, before any work is done, names that would not come back from a table like `path`."""
+    for name in names:
+        with tempfile.TemporaryDirectory(prefix="gmmz-") as folder, warnings.catch_warnings(action="ignore"):
+            trial = Path(folder, f"trial{path.suffix}")
+            with contextlib.suppress(GmmzError, ValueError):
+                write_table(trial, {"_": [0], name: [1]}, Provenance(Format.REDSHIFTS))
+                if TableFile(trial).read([name])[name].tolist() == [1]:
+                    continue
+        raise GmmzError(
+            f"Cannot carry {name!r}: the format of {path} cannot hold that name.\n"
+            "Rename or drop the column, or write Parquet."
+        )
 
 
 def scalar_columns(columns: dict[str, Array]) -> dict[str, Array]:
@@ -126,6 +147,9 @@ class TableFile:
             return {name: _plain(np.empty(0, self._table.columns[name].dtype)) for name in wanted}
         found = self._table.read(wanted, start, stop)
         return {name: _plain(found[name]) for name in wanted}
+
+    def column(self, name: str, start: int = 0, stop: int | None = None) -> Array:
+        return self.read([name], start, stop)[name]
 
     def chunks(self, names: Sequence[str] | None = None, rows: int = 100_000) -> Iterator[Chunk]:
         """The whole table, `rows` at a time."""

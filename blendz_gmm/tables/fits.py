@@ -298,6 +298,8 @@ def _describe_columns(header: Any, schema: Schema, row: np.dtype) -> None:
             header[f"TZERO{number}"] = 1 << (8 * dtype.itemsize - 1)
         if name in schema.units:
             header[f"TUNIT{number}"] = _escape(re.sub("[\u00b5\u03bc]", "u", schema.units[name])[:68])
+        if name in schema.descriptions:
+            header[f"TCOMM{number}"] = schema.descriptions[name]
     header["LONGSTRN"] = "OGIP 1.0"
     for key, keyword in _KEYWORDS.items():
         header[keyword] = _escape(schema.attributes[key])

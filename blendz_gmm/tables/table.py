@@ -6,7 +6,7 @@ import contextlib
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from lzma import LZMAError
 from pathlib import Path
 from typing import Any
@@ -57,6 +57,7 @@ class Schema:
     dtypes: dict[str, np.dtype]
     units: dict[str, str]
     attributes: dict[str, str | int]
+    descriptions: dict[str, str] = field(default_factory=dict)
 
     def astropy_header(self, **extra: Any) -> list[str]:
         """The YAML lines from which astropy takes types, units and `meta` in HDF5, Parquet and ECSV."""
@@ -64,7 +65,12 @@ class Schema:
         from astropy.table.meta import get_yaml_from_header
 
         columns = [
-            Column(name=name, dtype="U1" if dtype.kind == "S" else dtype, unit=self.units.get(name))
+            Column(
+                name=name,
+                dtype="U1" if dtype.kind == "S" else dtype,
+                unit=self.units.get(name),
+                description=self.descriptions.get(name),
+            )
             for name, dtype in self.dtypes.items()
         ]
         return get_yaml_from_header({"cols": columns, "meta": dict(self.attributes), **extra})

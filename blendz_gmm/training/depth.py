@@ -11,7 +11,7 @@ import numpy as np
 from blendz_gmm.errors import GmmzError, GmmzWarning
 from blendz_gmm.photometry import POGSON, Photometry, flux_of_magnitude, magnitude_of_flux
 from blendz_gmm.training.counts import FaintCounts, Sample, faint_counts
-from blendz_gmm.training.sample import TrainingSet
+from blendz_gmm.training.sample import TrainingSet, cut_band
 from blendz_gmm.training.settings import TrainingSettings
 
 #: In magnitudes past the training set: how far companions go by default, and the most that can be asked for.
@@ -47,6 +47,11 @@ def choose_depth(galaxies: TrainingSet, brightness: Sample, settings: TrainingSe
     reference, edge = np.array([galaxies.reference]), brightness.edge
     target = None if galaxies.target is None else galaxies.target.in_bands(reference)
     survey = None if target is None else Sample(np.log(target.flux[:, 0]), np.ones(len(target)))
+    if galaxies.target is not None and cut_band(galaxies.target, shallow=True) not in (
+        None,
+        galaxies.reference,
+    ):
+        survey = None  # its counts in the reference band follow its cut in another, and not the sky
     counts = faint_counts(brightness, survey)
     if settings.faint_limit is None or galaxies.redshift.shape[1] > 1:
         return Depth(counts, edge)

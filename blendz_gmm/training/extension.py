@@ -18,7 +18,7 @@ from blendz_gmm.arrays import FloatArray
 from blendz_gmm.mixture.gaussians import Mixture, concatenate
 from blendz_gmm.mixture.training_range import Shortfall
 from blendz_gmm.photometry import POGSON, Photometry, magnitude_of_flux
-from blendz_gmm.training.methods import ColourMethod
+from blendz_gmm.training.fitters import ColourMethod
 from blendz_gmm.training.moving import Spectra, Templates
 from blendz_gmm.training.redshift_prior import BPZ_WAVELENGTH, LN_STEP, REDSHIFTS, OwnPrior, bpz_prior
 from blendz_gmm.training.sample import TrainingSet, column_quantiles

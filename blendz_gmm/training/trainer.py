@@ -18,6 +18,7 @@ from blendz_gmm.mixture.training_range import TrainingRange, colour_limits
 from blendz_gmm.training.deconvolution import Fit
 from blendz_gmm.training.depth import choose_depth
 from blendz_gmm.training.extension import Extension, extend
+from blendz_gmm.training.fitters import ColourMethod, Method, make_method
 from blendz_gmm.training.held_out import (
     FEWEST_TO_CORRECT,
     FEWEST_TO_SCORE,
@@ -27,7 +28,6 @@ from blendz_gmm.training.held_out import (
     odds_correction,
 )
 from blendz_gmm.training.hidden_blends import weigh_singles
-from blendz_gmm.training.methods import ColourMethod, Method, make_method
 from blendz_gmm.training.sample import TrainingSet, column_quantiles
 from blendz_gmm.training.settings import ROUGH_TOLERANCE, TrainingSettings
 from blendz_gmm.training.shapes import HALF_NOTICED, fit_shapes
@@ -83,7 +83,7 @@ def fit_model(
     else:
         tried = [settings.components]
     candidates = [replace(settings, components=n, fits=settings.fits or method.usual_fits(n)) for n in tried]
-    settings, held_out, corrections = _calibrate(
+    settings, held_out, corrections = _test_on_held_out(
         galaxies.at_most(_CHOICE_ROWS, rng), candidates, flux_unit, threads
     )
     assert settings.components and settings.fits
@@ -155,7 +155,7 @@ def _alike_pairs(settings: TrainingSettings, corrections: dict[str, Any]) -> flo
     return round(min(1 - slope, _ALIKE_PAIRS), 3)
 
 
-def _calibrate(
+def _test_on_held_out(
     galaxies: TrainingSet, candidates: list[TrainingSettings], flux_unit: str | None, threads: Threads
 ) -> tuple[TrainingSettings, dict[str, Any], dict[str, Any]]:
     """The candidate with the best held-out p(z), its scores, and the fields of `Model` that correct it.

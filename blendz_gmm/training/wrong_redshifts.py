@@ -14,7 +14,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from blendz_gmm.arrays import FloatArray
 from blendz_gmm.mixture.gaussians import Mixture
-from blendz_gmm.training.methods import ColourMethod
+from blendz_gmm.training.fitters import ColourMethod
 from blendz_gmm.training.sample import TrainingSet
 from blendz_gmm.training.spaces import Space
 

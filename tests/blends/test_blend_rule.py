@@ -6,7 +6,10 @@ from scipy.stats import norm
 
 from blendz_gmm.errors import GmmzError
 from blendz_gmm.flags import Flag
-from blendz_gmm.inference.blend_rule import BlendRule, DecisionTally, Evidences
+from blendz_gmm.inference.blend_rule import BlendRule, DecisionTally
+from blendz_gmm.inference.calibration import Calibration
+from blendz_gmm.inference.evidences import Evidences
+from blendz_gmm.pipeline.inputs.blend_options import BlendOptions
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -20,11 +23,12 @@ def evidences(ln_evidence, flags=0, ln_brightness=0.0):
 
 
 def select_blends(data, blend_prior=0.5, threshold=1.0):
-    return BlendRule(data, blend_prior, threshold)(data, blend_prior if np.ndim(blend_prior) else None)
+    calibration, _ = Calibration.fit(data, None if isinstance(blend_prior, str) else blend_prior)
+    return BlendRule(calibration, threshold, blend_prior is None)(data, blend_prior)
 
 
 def fit_blend_fraction(*chunks):
-    return BlendRule(Evidences.join(chunks)).fraction
+    return Calibration.fit(Evidences.join(chunks))[1]
 
 
 def population(shares, size, seed=0):
@@ -78,7 +82,7 @@ def test_a_bad_prior_touches_only_its_own_row():
 )
 def test_meaningless_settings_are_refused(options):
     with pytest.raises(GmmzError):
-        select_blends(evidences([[0, 1]] * 3), **options)
+        BlendOptions(**options)
 
 
 @pytest.mark.parametrize("shares", [(0.95, 0.05), (0.5, 0.5), (0.7, 0.2, 0.1), (1, 0), (0, 1, 0)])

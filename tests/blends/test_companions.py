@@ -124,23 +124,22 @@ def test_the_chance_of_a_bright_companion_is_that_of_weighted_prior_draws(parts)
     assert found != pytest.approx(within[1.5], abs=0.02)
 
 
-def test_alike_pairs_bound_the_colours_odds_in_the_reference_band_whatever_the_selection():
+def test_alike_pairs_bound_the_odds_of_the_colours_of_sources_with_shapes():
     plain = toy_model()
     flux = bounded_sources(plain, 30, 1, seed=0)[1][:, 0]
     shapes = np.where(np.arange(30)[:, None] > 0, 1.0, np.full(3, np.nan))
     photometry = Photometry(plain.bands, flux, np.full(flux.shape, 0.1), shapes=shapes)
 
-    def odds(model, band):
-        one, two = (infer(model, photometry, constituents=n, selection_band=band) for n in (1, 2))
+    def odds(model):
+        one, two = (infer(model, photometry, constituents=n) for n in (1, 2))
         return (
             two[f"ancil/{name}"] - one[f"ancil/{name}"] for name in ("ln_evidence", "ln_brightness_evidence")
         )
 
-    whole, brightness = odds(plain, plain.reference_band)
+    whole, brightness = odds(plain)
     expected = np.r_[whole[0], (brightness + np.log(0.3 + 0.7 * np.exp(whole - brightness)))[1:]]
     assert abs(expected - whole).max() > 0.3
-    for band in plain.bands[:2]:
-        np.testing.assert_allclose(next(odds(replace(plain, alike_pairs=0.3), band)), expected, atol=1e-4)
+    np.testing.assert_allclose(next(odds(replace(plain, alike_pairs=0.3))), expected, atol=1e-4)
 
 
 def test_the_test_of_the_fraction_finds_true_odds_unbiased_and_states_its_scatter():

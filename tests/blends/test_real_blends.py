@@ -8,7 +8,7 @@ from astropy.table import Table
 from small_survey import run
 
 import blendz_gmm as gmmz
-from blendz_gmm.inference.labels import calibrate, cross_validated_scores
+from blendz_gmm.inference.labels import cross_validated_scores, fit_label_odds
 from blendz_gmm.inference.scores import detection_scores
 
 ROUGH = "--keep-samples 0 --workers 1 --overwrite"
@@ -196,8 +196,28 @@ def test_labels_of_other_sources_are_warned_of(survey):
         gmmz.select(
             "single.hdf5", "blended.hdf5", labels=labels, label_column="n_constituents", blend_prior=0.2
         )
-    run("select")
-    assert "holds no calibration" in run("select --calibration evidence.fits -o other.fits", status=1)
+
+
+def test_labels_of_bright_companions_calibrate_their_chance_and_leave_p_blend_its_meaning(survey):
+    plain = gmmz.select("single.hdf5", "blended.hdf5")
+    bright = np.random.default_rng(0).random(len(plain)) < 0.5 * np.nan_to_num(plain["p_bright_companion"])
+    labels = {"labels": Table({"id": plain["id"], "n": 1 + bright}), "label_column": "n"}
+    table = gmmz.select("single.hdf5", "blended.hdf5", bright_labels=True, output="bright.fits", **labels)
+    assert np.nanmean(table["p_bright_companion"]) == pytest.approx(bright.mean(), abs=0.005)
+    assert np.nanmean(plain["p_bright_companion"]) > 1.6 * bright.mean()
+    # Among the sources with no bright companion, the chance of a faint one is what it was.
+    usual = (
+        (plain["n_constituents"] > 0)
+        & (plain["p_bright_companion"] > 0.01)
+        & (plain["p_bright_companion"] < 0.9 * plain["p_blend"])
+    )
+    faint = [
+        ((t["p_blend"] - t["p_bright_companion"]) / (1 - t["p_bright_companion"]))[usual]
+        for t in (table, plain)
+    ]
+    np.testing.assert_allclose(*faint, atol=1e-3)
+    again = gmmz.select("single.hdf5", "blended.hdf5", calibration="bright.fits")
+    np.testing.assert_array_equal(again["p_bright_companion"], table["p_bright_companion"])
 
 
 def test_a_calibration_recovers_known_odds_and_is_not_flattered_by_noise():
@@ -205,10 +225,10 @@ def test_a_calibration_recovers_known_odds_and_is_not_flattered_by_noise():
     features = {"shape_odds": rng.normal(size=20_000), "ln_flux": rng.uniform(5, 9, 20_000)}
     ln_odds = -2 + features["shape_odds"] - 0.3 * (features["ln_flux"] - 6.5) ** 2
     is_blend = rng.logistic(size=20_000) < ln_odds
-    assert np.median(abs(calibrate(features, is_blend).ln_odds(features) - ln_odds)) < 0.1
+    assert np.median(abs(fit_label_odds(features, is_blend).ln_odds(features) - ln_odds)) < 0.1
 
     noise, is_blend = {str(number): rng.normal(size=300) for number in range(30)}, np.arange(300) < 60
-    fitted = calibrate(noise, is_blend).ln_odds(noise)
+    fitted = fit_label_odds(noise, is_blend).ln_odds(noise)
     assert detection_scores(fitted[60:], fitted[:60])["auc"] > 0.65
     assert cross_validated_scores(noise, is_blend)[0] < 0.6
 

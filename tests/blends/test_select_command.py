@@ -8,6 +8,7 @@ from made_up_posteriors import GRID, bumps, run, write_posterior
 
 from blendz_gmm.flags import Flag
 from blendz_gmm.pipeline.inputs import select_inputs
+from blendz_gmm.pipeline.inputs.blend_options import BlendOptions
 from blendz_gmm.pipeline.select import run_select
 from blendz_gmm.results.posterior_file import PosteriorFile
 from blendz_gmm.results.provenance import read_provenance
@@ -176,7 +177,12 @@ def test_memory_does_not_grow_with_the_rows(monkeypatch):
         ]
         tracemalloc.start()
         run_select(
-            files, Path("e.fits"), blend_prior="fit", pz=Path("p.hdf5"), nz=Path("n.fits"), overwrite=True
+            files,
+            Path("e.fits"),
+            BlendOptions(blend_prior="fit"),
+            pz=Path("p.hdf5"),
+            nz=Path("n.fits"),
+            overwrite=True,
         )
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()

@@ -148,7 +148,7 @@ def test_every_key_that_commands_describe_differently_is_judged():
     one_meaning = {"reference_band", "error_floor", "train", "target", "model", "folds"}
     one_meaning |= {"label_column", "resolved", "pz", "blend_prior", "filters"}
     assert "threshold" in (differing := {key for key, texts in helps.items() if len(texts) > 1})
-    assert differing <= AMBIGUOUS_KEYS.keys() | one_meaning | {"blend_fraction"}
+    assert differing <= AMBIGUOUS_KEYS.keys() | one_meaning | {"blend_fraction", "calibration", "catalogue"}
 
 
 @pytest.mark.parametrize(

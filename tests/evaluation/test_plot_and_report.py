@@ -105,7 +105,7 @@ def test_the_full_report():
     Path("aware.hdf5").unlink()
     run("report --truth survey.fits --train train.fits")
     report = Report()
-    assert len(report.images) == len(FIGURES) == 13
+    assert len(report.images) == len(FIGURES) - 1 == 13  # all but source, which takes a redshift table
     assert "0.3125" in report.text and any(
         "Bin 1 (1 to 1) lies mostly outside" in text for text in report.text
     )

@@ -145,7 +145,7 @@ def test_the_makefile_redoes_only_what_is_stale():
     make_table(300).write("train.fits")
     make_table(60, seed=1).write("tiles/a.fits")
     make_table(60, seed=2).write("tiles/b.fits")
-    assert make() == {"model.hdf5"} | results("a") | results("b")
+    assert make() == {"model.hdf5", "priors.fits"} | results("a") | results("b")
     assert make() == make("--question") == set()
     make_table(70, seed=3).write("tiles/b.fits", overwrite=True)
     assert make() == results("b")

@@ -105,7 +105,6 @@ def test_bands_left_out_are_unobserved():
         ("-o model.hdf5 --overwrite", 1, "is an input"),
         ("-o absent/out.hdf5 --resume", 1, "no folder"),
         ("--model survey.fits", 1, "was not written by gmmz"),
-        ("--carry id", 1, "has its own column"),
         ("--carry ra,ra", 1, "twice"),
         ("--carry ra,", 2, "empty"),
         ("--carry dec", 1, "dec"),

@@ -12,7 +12,7 @@ from small_survey import differing, leftovers, make_survey, run
 import blendz_gmm as gmmz
 from blendz_gmm.inference import reducer
 from blendz_gmm.pipeline import reduce as pipeline
-from blendz_gmm.pipeline.inputs import reduce_priors
+from blendz_gmm.pipeline.inputs import rough_pass
 from blendz_gmm.results.posterior_partial import PartialPosterior
 
 BLENDS = "--blend-fraction 0.2 --companion-limit 26.9"
@@ -148,8 +148,7 @@ def test_it_calibrates_on_labels_as_select_does(mock):
 
 @pytest.mark.parametrize("suffix", ["fits", "hdf5", "parquet", "ecsv", "csv"])
 def test_shards_and_workers_give_the_same_files(small, monkeypatch, suffix):
-    monkeypatch.setattr(reduce_priors, "_TO_FIT", 60)
-    monkeypatch.setattr(reduce_priors, "_RUNS", 6)
+    monkeypatch.setattr(rough_pass, "_TO_FIT", 60)
     line = "reduce survey.fits --carry field,ra"
     run(f"{line} -o whole.{suffix} --pz whole-pz.hdf5 --workers 1")
     for index in (1, 2):

@@ -99,6 +99,12 @@ def test_tomography_and_redshift_tables_keep_their_uses():
             np.testing.assert_array_equal(bins[name], column[:])
     run("merge shard-1.fits shard-2.fits -o new.fits")
     np.testing.assert_array_equal(*(gmmz.load_table(name)["zmean"] for name in ("new.fits", "merged.fits")))
+    run("reduce survey.fits --calibration labelled.parquet -o again.fits")
+    again, then = (gmmz.load_table(name) for name in ("again.fits", "merged.fits"))
+    decided = then["n_constituents"] > 0
+    np.testing.assert_allclose(again["p_blend"][decided], then["p_blend"][decided], atol=0.02)
+    run("nz redshifts.fits --train train.fits --edges 0,4 --folds 2 --cut zstd<9 -o cut-nz.hdf5")
+    run("plot source redshifts.fits")
     run("nz pz.hdf5 --train train.fits --edges 0,4 --folds 2 -o new-nz.hdf5")
     run("report redshifts.fits pz.hdf5 tomography.hdf5 --truth survey.fits")
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from blendz_gmm.inference.stacking import StackTally, bin_index
-from blendz_gmm.training.tomography import bin_distribution, matching_weights
+from blendz_gmm.training.tomography.distribution import bin_distribution, matching_weights
+from blendz_gmm.training.tomography.stacking import StackTally, bin_index
 
 GRID = np.linspace(0, 2, 101)
 

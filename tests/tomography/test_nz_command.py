@@ -15,7 +15,7 @@ import blendz_gmm as gmmz
 from blendz_gmm.pipeline import nz as pipeline
 from blendz_gmm.pipeline.inputs import nz_inputs
 from blendz_gmm.results.provenance import identify
-from blendz_gmm.training import refits
+from blendz_gmm.training.tomography import refits
 
 EDGES = [0.1, 0.5, 1.0, 2.0]
 NZ = "nz --train train.fits --edges 0.1,0.5,1,2 --folds 2 --workers 1"
@@ -190,3 +190,21 @@ def test_the_model_must_be_the_posteriors_and_its_target_is_needed():
     run("infer survey.fits --model prior.hdf5 --workers 1 --keep-samples 0 --overwrite")
     assert "Give that catalogue with --target" in run(NZ, 1)
     assert "600 held-out" in run(f"{NZ} --target survey.fits")
+
+
+def test_the_pz_from_select_keeps_its_bands_and_its_shard():
+    for index in (1, 2):
+        line = (
+            f"infer survey.fits --model prior.hdf5 --bands r,i --shard {index}/2 --keep-samples 0 --workers 1"
+        )
+        run(f"{line} -o one.hdf5 --overwrite")
+        run(f"{line} -o two.hdf5 --overwrite --blended --draws 32")
+        run(f"select one.hdf5 two.hdf5 --blend-prior 0.1 --pz pz{index}.hdf5 --overwrite")
+    survey = nz_inputs.Survey([Path("pz1.hdf5"), Path("pz2.hdf5")], None)
+    assert survey.n_rows == 1500 and list(survey.observed(gmmz.load_model("prior.hdf5"))) == [
+        False,
+        True,
+        True,
+    ]
+    assert "same sources" in run(f"{NZ} pz1.hdf5 pz1.hdf5", 1)
+    assert "Merge the posteriors' shards first" in run("merge pz1.hdf5 pz2.hdf5", 1)

@@ -199,8 +199,7 @@ def test_the_order_of_the_target_changes_nothing(monkeypatch):
     assert models[0].identity == models[1].identity
 
 
-def test_a_large_sorted_target_is_sampled_fairly(monkeypatch):
-    monkeypatch.setattr(reader, "_FAIR_RUN_ROWS", 10)
+def test_a_large_sorted_target_is_sampled_fairly():
     survey = mock_table(50_000, seed=1)
     survey.sort("flux_b02")
     catalogue, levels = reader.open_catalogue(survey), np.linspace(0.05, 0.95, 19)
@@ -209,6 +208,6 @@ def test_a_large_sorted_target_is_sampled_fairly(monkeypatch):
         places = np.searchsorted(survey["flux_b02"], np.quantile(photometry.flux[:, 2], levels))
         return abs(places / len(survey) - levels).max()
 
-    assert len(sample := catalogue.fair_photometry(3000)) == 3000
+    assert len(sample := catalogue.fair_sample(3000, 4000, by_id=False)[1].photometry) == 3000
     assert distance(sample) < 0.015
     assert distance(catalogue.sample(3000).photometry) > 0.04

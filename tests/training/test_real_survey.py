@@ -15,7 +15,7 @@ import blendz_gmm as gmmz
 from blendz_gmm.inference.scores import detection_scores
 from blendz_gmm.mixture.gaussians import Mixture
 from blendz_gmm.photometry import Photometry, flux_of_magnitude
-from blendz_gmm.training import methods, trainer
+from blendz_gmm.training import fitters, trainer
 from blendz_gmm.training.bounds import mass_inside
 from blendz_gmm.training.counts import FaintCounts, continue_counts
 from blendz_gmm.training.settings import TrainingSettings
@@ -154,8 +154,8 @@ def test_dropouts_keep_their_weight(bands, empty, monkeypatch):
         return result["data/yvals"][:, result["grid"] > 3].sum() / result["data/yvals"].sum()
 
     assert stacked_share() == pytest.approx(0.25, abs=0.03)
-    monkeypatch.setattr(methods, "make_up_for_bounds", lambda mixture, *_: mixture)
-    monkeypatch.setattr(methods, "settle_dropouts", lambda mixture, *_: mixture)
+    monkeypatch.setattr(fitters, "make_up_for_bounds", lambda mixture, *_: mixture)
+    monkeypatch.setattr(fitters, "settle_dropouts", lambda mixture, *_: mixture)
     assert stacked_share() < 0.15
 
 

@@ -31,6 +31,11 @@ _SPECTROSCOPIC = re.compile(
 _ABOUT_REDSHIFT = re.compile(
     "flag|qual|conf|warn|min|max|low|high|odds|chi|risk|prob|mag|flux", re.IGNORECASE
 )
+_POSITIONS = (
+    *("coord_ra coord_dec", "ra dec", "raj2000 dej2000", "raj2000 decj2000", "alpha_j2000 delta_j2000"),
+    *("alphawin_j2000 deltawin_j2000", "right_ascension declination", "ra_deg dec_deg", "ra_icrs de_icrs"),
+    *("ra decl", "coord_ra coord_decl", "ra_j2000 dec_j2000", "alpha delta", "target_ra target_dec"),
+)
 
 
 def find_ids(columns: Columns, settings: Settings, preset: Preset | None) -> tuple[str, ...]:
@@ -127,3 +132,12 @@ def find_redshift_errors(columns: Columns, settings: Settings, redshifts: Sequen
         Error(Ref(e.ref.column, ref.element), e.kind) for e, ref in zip(errors, redshifts, strict=True) if e
     ]
     return tuple(found) if len(found) == len(redshifts) else ()
+
+
+def find_positions(columns: Columns) -> tuple[str, ...]:
+    """The right ascension and the declination, if both are there as plain columns."""
+    for pair in _POSITIONS:
+        names = tuple(filter(None, map(columns.find, pair.split())))
+        if len(names) == 2 and not any(columns[name].shape or columns[name].problem for name in names):
+            return names
+    return ()

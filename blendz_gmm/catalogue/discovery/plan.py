@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from blendz_gmm.catalogue.conversion.calibration import calibrate
 from blendz_gmm.catalogue.conversion.covariance import Entries, find_covariance
 from blendz_gmm.catalogue.conversion.recipes import Recipe
+from blendz_gmm.catalogue.conversion.to_nanojansky import make_recipes
 from blendz_gmm.catalogue.discovery.band_columns import choose_measurements
 from blendz_gmm.catalogue.discovery.bands import match_bands
 from blendz_gmm.catalogue.discovery.columns import Columns, Error, Fixable, Ref, listing
@@ -17,13 +17,14 @@ from blendz_gmm.catalogue.discovery.explanations import bands_on_offer, missing_
 from blendz_gmm.catalogue.discovery.families import Family, Measurement, find_families
 from blendz_gmm.catalogue.discovery.id_and_redshift import (
     find_ids,
+    find_positions,
     find_redshift_errors,
     find_redshifts,
     redshift_candidates,
 )
 from blendz_gmm.catalogue.options import CatalogueOptions, Settings
 from blendz_gmm.catalogue.presets import Preset, load_preset
-from blendz_gmm.catalogue.shapes import ShapeColumns, find_shapes, flag_columns
+from blendz_gmm.catalogue.shapes import ShapeColumns, find_shapes, flag_columns, shape_candidates
 from blendz_gmm.errors import GmmzError, GmmzWarning
 from blendz_gmm.limits import MAX_BANDS
 
@@ -41,6 +42,7 @@ class Request:
     extra_columns: tuple[str, ...] = ()
     photometry: bool = True
     trained: Mapping[str, Any] | None = None
+    positions: bool = False
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,7 @@ class Plan:
     empty: tuple[Measurement, ...] = ()
     bad_error_costs_row: bool = False
     shapes: ShapeColumns = field(default_factory=dict)
+    shape_candidates: tuple[str, ...] = ()
 
     @property
     def flux_unit(self) -> str | None:
@@ -128,18 +131,23 @@ def plan_reading(columns: Columns, request: Request) -> Plan:
     }
     redshifts = find_redshifts(columns, settings, preset, photometric, needed=request.model_bands is None)
     trained_shapes = (request.trained or {}).get("shapes", {})
+    extra = {name: columns.require(name, "Check the name.") for name in request.extra_columns}
+    extra |= {
+        name: name for name in find_positions(columns) if request.positions and name not in extra.values()
+    }
     plan = Plan(
         (request.model_bands if request.photometry else None) or tuple(recipes),
         recipes,
         find_ids(columns, settings, preset),
         redshifts,
         find_redshift_errors(columns, settings, redshifts),
-        {name: columns.require(name, "Check the name.") for name in request.extra_columns},
+        extra,
         covariance,
         settings.get("unknown_redshift", USUAL_UNKNOWN_REDSHIFTS),
         () if redshifts or request.model_bands else redshift_candidates(columns, photometric),
         bad_error_costs_row=settings.get("bad_error_costs") == "row",
         shapes=find_shapes(columns, settings, preset, trained_shapes) if request.photometry else {},
+        shape_candidates=shape_candidates(columns, preset),
     )
     for name in plan.number_columns + plan.flag_columns:
         columns.require(name, "Correct the file, or choose other columns.")
@@ -157,7 +165,7 @@ def _photometry(
     if not all(measurement.error for measurement in chosen.values()):
         raise missing_error(columns, list(chosen.values()), settings)
     native = [member.value for family in families[:1] for member in family.members]
-    recipes = calibrate(columns, list(chosen.values()), settings, preset, native)
+    recipes = make_recipes(columns, list(chosen.values()), settings, preset, native)
     return dict(zip(chosen, recipes, strict=True)), covariance
 
 

@@ -22,7 +22,8 @@ from blendz_gmm.evaluation.figures.style import (
 )
 from blendz_gmm.evaluation.result_set import ResultSet
 from blendz_gmm.evaluation.scoring import pdf_chunks
-from blendz_gmm.inference.scores import IMAGE_BINS, OUTLIER_ERROR, RATIO_THRESHOLDS, RedshiftTally
+from blendz_gmm.inference.scores import IMAGE_BINS, RATIO_THRESHOLDS, RedshiftTally
+from blendz_gmm.inference.summaries import OUTLIER_ERROR
 from blendz_gmm.results.posterior_file import PosteriorFile
 from blendz_gmm.results.registry import PDF, PDF_FORMATS, Format, pdf_path
 from blendz_gmm.results.result_file import MissingInput

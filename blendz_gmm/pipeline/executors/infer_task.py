@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from blendz_gmm.arrays import Array
+from blendz_gmm.arrays import Array, IntArray
 from blendz_gmm.flags import Flag
 from blendz_gmm.results.posterior_partial import Receipt, RowStore
 from blendz_gmm.results.registry import by_path, columns_by_path
@@ -30,12 +30,16 @@ class ChunkResult:
 
 @dataclass(frozen=True)
 class InferTask:
-    """Chunks are rows of the output, whose row 0 is `first_row` of the catalogue."""
+    """Chunks are rows of the output, whose row 0 is `first_row` of the catalogue.
+
+    `carried` has the catalogue's name for each column that is copied.
+    """
 
     catalogue: Catalogue
     engine: Inference
     first_row: int
     destination: RowStore
+    carried: dict[str, str]
 
     def prepare(self) -> None:
         self.engine.compile()
@@ -49,11 +53,12 @@ class InferTask:
         readable = ((sources.flags & Flag.BAD_PHOTOMETRY) == 0)[:, None]
         unobserved = (readable & ~photometry.observed).sum(axis=0).tolist()
         undetected = sources.undetected.sum(axis=0).tolist()
-        return ChunkResult(rows, self._arrays(sources), checksum, unobserved, undetected)
+        copied = {name: sources.extra[own] for name, own in self.carried.items()} | {"id": sources.ids}
+        arrays = by_path(self._results(rows, sources)) | columns_by_path(copied)
+        return ChunkResult(rows, arrays, checksum, unobserved, undetected)
 
-    def _arrays(self, sources: Sources) -> dict[str, Array]:
-        results = self.engine.run(sources.photometry, sources.ids, sources.flags)
-        return by_path(results) | columns_by_path({**sources.extra, "id": sources.ids})
+    def _results(self, rows: range, sources: Sources) -> dict[str, Array]:
+        return self.engine.run(sources.photometry, sources.ids, sources.flags)
 
     def store(self, computed: ChunkResult) -> Receipt:
         rows = computed.rows
@@ -65,19 +70,29 @@ class InferTask:
 
 @dataclass(frozen=True)
 class ReduceTask(InferTask):
-    """`engine` is the reducer's for blends. An extra column may be the prior, and not be carried."""
+    """`engine` is the reducer's for blends. `finished` has the results of the sorted `finished_rows`."""
 
     reducer: Reducer
     prior_column: str | None
+    finished_rows: IntArray
+    finished: dict[str, Array]
 
     def prepare(self) -> None:
         self.reducer.compile()
 
-    def _arrays(self, sources: Sources) -> dict[str, Array]:
-        prior = sources.extra[self.prior_column] if self.prior_column else None
-        results = self.reducer.run(sources.photometry, sources.ids, sources.flags, prior)
-        arrays = columns_by_path({**sources.extra, "id": sources.ids}) | by_path(results)
-        return {path: arrays[path] for path in self.destination.byte_map.layout}
+    def _results(self, rows: range, sources: Sources) -> dict[str, Array]:
+        known = slice(*np.searchsorted(self.finished_rows, [rows.start, rows.stop]))
+        places = self.finished_rows[known] - rows.start
+        others = np.delete(np.arange(len(rows)), places)
+        rest = sources[others]
+        results = self.reducer.run(
+            rest.photometry, rest.ids, rest.flags, rest.extra.get(self.prior_column or "")
+        )
+        order = np.argsort(np.r_[others, places])
+        return {
+            name: np.concatenate([values, self.finished.get(name, values)[known]])[order]
+            for name, values in results.items()
+        }
 
 
 def input_checksum(sources: Sources) -> int:

@@ -3,95 +3,89 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 from blendz_gmm.arrays import row_ranges
+from blendz_gmm.catalogue.options import CatalogueOptions
 from blendz_gmm.errors import GmmzError, GmmzWarning
 from blendz_gmm.inference.settings import InferenceSettings
 from blendz_gmm.pipeline.executors import Executor
-from blendz_gmm.pipeline.executors.chunks import gaps, plan_chunks, rows_in_memory
+from blendz_gmm.pipeline.executors.chunks import Shard, gaps, plan_chunks, rows_in_memory
 from blendz_gmm.pipeline.executors.infer_task import InferTask, input_checksum
 from blendz_gmm.pipeline.executors.local import local_executor
 from blendz_gmm.results.posterior_bytes import row_bytes
 from blendz_gmm.results.posterior_partial import PartialPosterior, Receipt
-from blendz_gmm.results.posterior_summary import differences, file_results
+from blendz_gmm.results.posterior_summary import file_results
 from blendz_gmm.results.registry import column_path
+from blendz_gmm.results.run import Run
 
 #: Sources in a chunk, by the number of constituents: a fraction of a second's work.
 _CHUNK_ROWS = {1: 8192, 2: 1536, 3: 512}
 
 
-@dataclass(frozen=True)
-class Execution:
-    """How a run is carried out. None of it changes the results.
+@dataclass(frozen=True, kw_only=True)
+class Job:
+    """What `infer` or `reduce` is to work through, and how.
 
     Attributes:
+        source: What `open_catalogue` takes.
+        threads: The cores for what this process does itself.
         progress: Called with the number of rows finished and the total.
     """
 
+    source: Any
+    reading: CatalogueOptions = field(default_factory=CatalogueOptions)
+    carry: Sequence[str] = ()
+    shard: Shard | None = None
+    resume: bool = False
+    overwrite: bool = False
+    ignore_scale: bool = False
     executor: Executor = field(default_factory=local_executor)
+    threads: int = 1
     chunk_size: int | None = None
     progress: Callable[[int, int], None] = lambda done, total: None
 
+    def rows(self, n_rows: int) -> range:
+        """Its own, of a catalogue's."""
+        return self.shard.rows(n_rows) if self.shard else range(n_rows)
 
-def fill(
-    partial: PartialPosterior,
-    task: InferTask,
-    run: dict[str, Any],
-    execution: Execution,
-    *,
-    resume: bool,
-    overwrite: bool,
-) -> tuple[dict[str, Any], int, int]:
+
+def fill(partial: PartialPosterior, task: InferTask, run: Run, job: Job) -> tuple[dict[str, Any], int, int]:
     """Finish every row. Return the file's `results`, the rows that were reused, and the workers."""
-    _begin(
-        partial, task, {**run, "file layout": partial.byte_map.offsets}, resume=resume, overwrite=overwrite
-    )
+    _begin(partial, task, run.having(**{"file layout": partial.byte_map.offsets}), job)
     reused = _rows_done(partial)
-    workers = _compute(partial, task, execution)
+    workers = _compute(partial, task, job)
     results = file_results(
         lambda name: (partial.read(column_path(name), *rows) for rows in row_ranges(partial.byte_map.n_rows)),
-        run if column_path("effective_samples") in partial.byte_map.layout else {},
+        run.traits if column_path("effective_samples") in partial.byte_map.layout else {},
         _band_counts(partial.receipts, task.catalogue.bands),
     )
     return results, reused, workers
 
 
-def check_same_run(output: Path, earlier: dict[str, Any], run: dict[str, Any]) -> None:
-    """Refuse to take the complete `output` of the run `earlier` for that of another."""
-    if changes := differences(earlier, run):
-        raise GmmzError(
-            f"{output} is complete, but this run differs from it in: {'; '.join(changes)}.\n"
-            "Add --overwrite to replace it, or choose another output with -o."
-        )
-
-
-def _begin(
-    partial: PartialPosterior, task: InferTask, run: dict[str, Any], *, resume: bool, overwrite: bool
-) -> None:
+def _begin(partial: PartialPosterior, task: InferTask, run: Run, job: Job) -> None:
     """Continue the earlier run, start afresh, or refuse to do either."""
-    if partial.earlier_run is not None and resume:
+    if partial.earlier_run is not None and job.resume:
         changes = _changes(partial, task, run)
         if not changes:
             partial.resume()
             return
         problem = f"Cannot resume {partial.path}: this run differs from it in: {'; '.join(changes)}."
-        if not overwrite:
+        if not job.overwrite:
             raise GmmzError(f"{problem}\nRepeat the first command, or add --overwrite to start again.")
         warnings.warn(f"{problem} Starting again.", GmmzWarning, stacklevel=3)
-    elif partial.earlier_run is not None and not overwrite:
+    elif partial.earlier_run is not None and not job.overwrite:
         raise GmmzError(
             f"{partial.path} holds the work of an interrupted run.\n"
             "Add --resume to continue it, or --overwrite to start again."
         )
-    partial.start(run)
+    partial.start(run.traits)
 
 
-def _changes(partial: PartialPosterior, task: InferTask, run: dict[str, Any]) -> list[str]:
-    changes = differences(partial.earlier_run or {}, run)
+def _changes(partial: PartialPosterior, task: InferTask, run: Run) -> list[str]:
+    changes = Run(partial.earlier_run or {}).differences(run)
     if changes:  # the layout follows from the rest, so it is worth naming only alone
         return [change for change in changes if not change.startswith("file layout")] or ["file layout"]
     for receipt in partial.receipts:  # a catalogue's identity samples it; this reads every finished row
@@ -101,20 +95,20 @@ def _changes(partial: PartialPosterior, task: InferTask, run: dict[str, Any]) ->
     return []
 
 
-def _compute(partial: PartialPosterior, task: InferTask, execution: Execution) -> int:
-    executor, total, done = execution.executor, partial.byte_map.n_rows, _rows_done(partial)
+def _compute(partial: PartialPosterior, task: InferTask, job: Job) -> int:
+    executor, total, done = job.executor, partial.byte_map.n_rows, _rows_done(partial)
     missing = gaps(range(total), [range(receipt.start, receipt.stop) for receipt in partial.receipts])
-    size = _chunk_rows(task, execution.chunk_size)
-    chunks = plan_chunks(missing, size, 1 if execution.chunk_size else executor.workers)
+    size = _chunk_rows(task, job.chunk_size)
+    chunks = plan_chunks(missing, size, 1 if job.chunk_size else executor.workers)
 
     def finished(receipt: Receipt) -> None:
         nonlocal done
         partial.record(receipt)
         done += receipt.stop - receipt.start
-        execution.progress(done, total)
+        job.progress(done, total)
 
     if chunks:
-        execution.progress(done, total)
+        job.progress(done, total)
         try:
             executor.run(task, chunks, finished)
         except BaseException:

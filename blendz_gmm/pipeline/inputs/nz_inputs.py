@@ -1,35 +1,33 @@
-"""What `nz` reads: the posteriors of one survey, the model that made them, and its training galaxies."""
+"""The posteriors of one survey, as `nz` reads them."""
 
 from __future__ import annotations
 
 import functools
 import itertools
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from blendz_gmm.arrays import BoolArray, FloatArray, IntArray, row_ranges
+from blendz_gmm.arrays import Array, BoolArray, FloatArray, IntArray, row_ranges
 from blendz_gmm.catalogue.files import digest
-from blendz_gmm.catalogue.options import CatalogueOptions
-from blendz_gmm.catalogue.reader import open_catalogue
-from blendz_gmm.errors import GmmzError, warn_of_no_effect
+from blendz_gmm.catalogue.id_index import IdIndex, comparable
+from blendz_gmm.catalogue.sampling import hashed
+from blendz_gmm.errors import GmmzError, GmmzWarning
 from blendz_gmm.flags import NOT_FITTED, Flag
+from blendz_gmm.inference.cuts import Cut
 from blendz_gmm.inference.settings import InferenceSettings
-from blendz_gmm.inference.stacking import FEATURES, bin_index
 from blendz_gmm.inference.stars import StarShare
-from blendz_gmm.mixture.model import FLUX_QUANTILE_LEVELS, Model
-from blendz_gmm.pipeline.inputs.training_inputs import TrainingInputs
-from blendz_gmm.results.model_file import read_model
+from blendz_gmm.mixture.model import Model
 from blendz_gmm.results.posterior_file import PosteriorFile
-from blendz_gmm.results.provenance import Provenance, find_hdf5, identify
-from blendz_gmm.results.registry import PDF_FORMATS, Format, column_path
-from blendz_gmm.training.repeats import one_row_each
-from blendz_gmm.training.sample import TrainingSet, column_quantiles
-from blendz_gmm.training.settings import TrainingSettings
-from blendz_gmm.training.tomography_settings import TomographySettings
+from blendz_gmm.results.provenance import Provenance
+from blendz_gmm.results.redshift_files import pz_of
+from blendz_gmm.results.registry import PDF_FORMATS, column_path
+from blendz_gmm.results.table_file import TableFile
+from blendz_gmm.training.tomography.settings import TomographySettings
+from blendz_gmm.training.tomography.stacking import FEATURES, bin_index
 
 #: A chunk holds about this many values of p(z).
 _CHUNK_VALUES = 2_000_000
@@ -37,21 +35,74 @@ _CHUNK_VALUES = 2_000_000
 _AS_STAR, _STAR_SAMPLE = ("ln_bayes_star", "reference_flux"), 200_000
 
 
+class Chunk(NamedTuple):
+    """Those of some rows of an open file that are `kept`."""
+
+    file: PosteriorFile
+    start: int
+    stop: int
+    kept: slice | BoolArray
+
+    def read(self, name: str) -> Array:
+        return self.file.read(name, self.start, self.stop)[self.kept]
+
+    def column(self, name: str) -> Array:
+        return self.read(column_path(name))
+
+
+def rows_in_table(
+    path: Path, pz: PosteriorFile, cuts: Sequence[Cut]
+) -> tuple[BoolArray | None, BoolArray | None]:
+    """Which rows of `pz` its redshift table still has, and which pass the `cuts`; None stands for all."""
+    table, passing = TableFile(path), None
+    if cuts:
+        passing = np.concatenate(
+            [_passing(chunk, cuts, path) for chunk in table.chunks([cut.column for cut in cuts])]
+            or [np.zeros(0, bool)]
+        )
+    pairs = (comparable(table.column("id", *run), pz.column("id", *run)) for run in row_ranges(pz.n_rows))
+    if table.n_rows == pz.n_rows and all(itertools.starmap(np.array_equal, pairs)):
+        return None, passing
+    index = IdIndex(table.column("id"), pz.column("id", 0, 1), str(path))
+    rows = np.concatenate([index.rows(ids) for ids in pz.chunks("id")])
+    if (kept := rows >= 0).sum() != table.n_rows:
+        raise GmmzError(
+            f"{path} has {table.n_rows:,} rows, but {kept.sum():,} of {pz.path} have their ids.\n"
+            "Give each table that gmmz reduce wrote by itself, with no rows added and with unique ids."
+        )
+    if not kept.all():
+        message = (
+            f"{path} has {kept.sum():,} of the {len(kept):,} sources of its run, and only those are used. "
+            "The held-out galaxies cannot be cut alike, so their correction may be off; --cut cuts both."
+        )
+        warnings.warn(message, GmmzWarning, stacklevel=4)
+    return kept, None if passing is None else np.r_[passing, False][rows]
+
+
+def _passing(columns: Mapping[str, Array], cuts: Sequence[Cut], path: Path) -> BoolArray:
+    for cut in (cut for cut in cuts if columns[cut.column].dtype.kind not in "biuf"):
+        raise GmmzError(
+            f"Column {cut.column!r} of {path} does not hold numbers.\nGive --cut a numeric column."
+        )
+    return np.all([cut.keeps(columns) for cut in cuts], axis=0)
+
+
 class Survey:
-    """Posterior files that can be stacked together. Only one is open at a time.
+    """Posterior files that can be stacked together, or their redshift tables. Only one is open at a time.
 
     Attributes:
         record: The first file's provenance.
         features: Those of the `FEATURES` that mean the same in every file.
     """
 
-    def __init__(self, paths: Sequence[Path], weights: str | None) -> None:
+    def __init__(self, paths: Sequence[Path], weights: str | None, cuts: Sequence[Cut] = ()) -> None:
         if not paths:
             raise GmmzError("There are no posteriors to stack.\nGive one or more files from gmmz infer.")
-        self.paths, self._weights, self.n_rows = tuple(paths), weights, 0
+        self.paths, self._weights, self.n_rows = tuple(map(pz_of, paths)), weights, 0
+        self._kept: dict[Path, tuple[BoolArray | None, BoolArray | None]] = {}
         records: list[Provenance] = []
         id_types, selection_bands = [], set()
-        for file in self._files():
+        for given, file in zip(paths, self._files(), strict=True):
             _check_file(file, weights)
             if not records:
                 self.record, self.grid, traits = file.provenance, file.grid, _traits(file)
@@ -62,10 +113,23 @@ class Survey:
                         "Give posteriors that were made alike, or run gmmz nz on each kind."
                     )
             records.append(file.provenance)
-            self.n_rows += file.n_rows
+            if cuts and given == file.path:
+                raise GmmzError(
+                    f"--cut is on a redshift table, and {given} is none.\nGive the table from gmmz reduce."
+                )
+            kept, _ = self._kept[file.path] = (
+                (None, None) if given == file.path else rows_in_table(given, file, cuts)
+            )
+            self.n_rows += file.n_rows if kept is None else int(kept.sum())
             id_types.append(file.layout[column_path("id")][1])
             selection_bands.add(FEATURES[0] in file.columns and file.provenance.settings["selection_band"])
         _check_no_repeats(paths, [(record.catalogue_id, record.settings.get("shard")) for record in records])
+        if "reading" not in self.record.settings:
+            message = (
+                f"{paths[0]} does not record its bands, so the correction takes it to have all of the "
+                "model's. If it has not, run gmmz select again."
+            )
+            warnings.warn(message, GmmzWarning, stacklevel=3)
         self.features = FEATURES if len(selection_bands) == 1 and all(selection_bands) else FEATURES[1:]
         self._id_types = id_types
         catalogues = {record.catalogue_id: record.catalogue for record in records}
@@ -87,11 +151,12 @@ class Survey:
             )
         return common
 
+    @property
     def inference(self) -> InferenceSettings:
-        """How the single posteriors were made. A file from `select` tells only its grid."""
-        made = self.record.settings | {"constituents": 1, "correlation": None, "physical_pairs": 0.0}
-        grid: dict[str, Any] = {"z_max": float(self.grid[-1]), "grid_points": len(self.grid)}
-        return InferenceSettings(**_known(InferenceSettings, made) | grid)
+        """How the posteriors were made. Version 0.1's `select` kept only the grid."""
+        made = self.record.settings | {"z_max": float(self.grid[-1]), "grid_points": len(self.grid)}
+        pairs = {"constituents": 2} if made.get("correlation") or made.get("physical_pairs") else {}
+        return InferenceSettings.recorded(made | pairs)
 
     def observed(self, model: Model) -> BoolArray:
         """Which of the model's bands the survey has."""
@@ -99,42 +164,44 @@ class Survey:
 
     @property
     def has_shapes(self) -> bool:
-        """Whether any shapes that the model has were used; a file from `select` does not say."""
+        """Whether any shapes that the model has were used."""
         reading = self.record.settings.get("reading")
         return reading is None or bool(reading.get("shapes"))
 
-    def chunks(self) -> Iterator[tuple[PosteriorFile, int, int]]:
-        """Each run of rows, and the open file that it is in."""
+    def chunks(self) -> Iterator[Chunk]:
         for file in self._files():
             for start, stop in row_ranges(file.n_rows, max(1, _CHUNK_VALUES // len(self.grid))):
-                yield file, start, stop
+                kept, _ = self._kept[file.path]
+                yield Chunk(file, start, stop, slice(None) if kept is None else kept[start:stop])
 
-    def bins(self, file: PosteriorFile, start: int, stop: int, settings: TomographySettings) -> IntArray:
-        """Each source's bin, or -1; a likely star is in none."""
+    def bins(self, chunk: Chunk, settings: TomographySettings) -> IntArray:
+        """Each source's bin, or -1; a likely star is in none, nor is a source that is cut."""
         if self._star_share:
-            star = self._star_share.likely(*(file.column(name, start, stop) for name in _AS_STAR))
+            left_out = self._star_share.likely(*map(chunk.column, _AS_STAR))
         else:
-            star = file.column("flags", start, stop) & Flag.STAR > 0
-        return np.where(star, -1, bin_index(file.column(settings.by, start, stop), np.array(settings.edges)))
+            left_out = chunk.column("flags") & Flag.STAR > 0
+        if (passing := self._kept[chunk.file.path][1]) is not None:
+            left_out |= ~passing[chunk.start : chunk.stop][chunk.kept]
+        return np.where(left_out, -1, bin_index(chunk.column(settings.by), np.array(settings.edges)))
 
     @functools.cached_property
     def _star_share(self) -> StarShare | None:
         """For single posteriors under a model with stars. Blend-aware ones have theirs flagged already."""
         samples, stride = [], 1 + self.n_rows // _STAR_SAMPLE
-        for file, *rows in self.chunks():
-            if not set(_AS_STAR) <= set(file.columns) - set(file.carried):
+        for chunk in self.chunks():
+            if not set(_AS_STAR) <= set(chunk.file.columns) - set(chunk.file.carried):
                 return None
-            samples.append([file.column(name, *rows)[::stride].copy() for name in _AS_STAR])
+            chosen = (hashed(chunk.column("id")) >> 32) % stride == 0
+            samples.append([chunk.column(name)[chosen] for name in _AS_STAR])
         return StarShare.fit(*np.concatenate(samples, axis=1))
 
-    def weights(self, file: PosteriorFile, start: int, stop: int) -> FloatArray:
-        if self._weights is None:
-            return np.ones(stop - start)
-        weights = file.column(self._weights, start, stop).astype(float)
-        fitted = file.column("flags", start, stop) & NOT_FITTED == 0
+    def weights(self, chunk: Chunk) -> FloatArray:
+        fitted = chunk.column("flags") & NOT_FITTED == 0
+        weights = chunk.column(self._weights).astype(float) if self._weights else np.ones(len(fitted))
         if (bad := fitted & ~((weights >= 0) & (weights < 1e100))).any():
+            row = np.arange(chunk.start, chunk.stop)[chunk.kept][bad][0]
             raise GmmzError(
-                f"{self._weights!r} is {weights[bad][0]:g} in row {start + bad.argmax()} of {file.path}.\n"
+                f"{self._weights!r} is {weights[bad][0]:g} in row {row} of {chunk.file.path}.\n"
                 "Weights must be finite and not negative. Give 0 to a source that should not count."
             )
         return weights
@@ -187,96 +254,3 @@ def _check_no_repeats(paths: Sequence[Path], origins: Sequence[tuple[str, Mappin
     for (catalogue, _, end, path), (other, start, _, other_path) in itertools.pairwise(spans):
         if catalogue == other and start < end:
             raise GmmzError(f"{path} and {other_path} hold the same sources.\nGive each source once.")
-
-
-def _known(kind: type, recorded: Mapping[str, Any]) -> dict[str, Any]:
-    return {entry.name: recorded[entry.name] for entry in fields(kind) if entry.name in recorded}
-
-
-def find_model(survey: Survey) -> Path:
-    """The survey's model, if it is in the working folder or beside the first posterior."""
-    wanted = Format.MODEL, survey.record.model_id
-    for folder in (Path(), survey.paths[0].parent):
-        if found := find_hdf5(folder, lambda record: (record.format, record.model_id) == wanted, "model"):
-            return found
-    raise GmmzError(
-        f"The model that made {survey.paths[0]} is neither beside it nor in this folder.\n"
-        "Name it with --model."
-    )
-
-
-def open_model(source: Model | Path, survey: Survey) -> tuple[Model, dict[str, Any]]:
-    """The model, and the settings that it was trained with."""
-    if isinstance(source, Model):
-        name, model, recorded = "The model", source, source.record.get("settings", {})
-    else:
-        name, model, recorded = str(source), read_model(source), identify(source).settings
-        recorded = recorded if "method" in recorded else model.record.get("settings", {})
-    if model.identity != survey.record.model_id:
-        raise GmmzError(f"{name} is not the one that made {survey.paths[0]}.\nGive that one with --model.")
-    if "method" not in recorded or "components" not in model.record:
-        raise GmmzError(f"{name} does not record how it was trained.\nGive the file that gmmz train wrote.")
-    return model, recorded
-
-
-def open_training(
-    source: Any, reading: CatalogueOptions, target: Any, model: Model, recorded: Mapping[str, Any]
-) -> TrainingInputs:
-    """The training catalogue, read as the model records unless `reading` says otherwise."""
-    if recorded.get("target") and target is None:
-        raise GmmzError(
-            f"The model was trained with --target {recorded['target']}.\nGive that catalogue with --target."
-        )
-    if target is not None and not recorded.get("target"):
-        warn_of_no_effect("--target", "on a model that was trained without one")
-        target = None
-    markers = {
-        name: value for name, value in _known(CatalogueOptions, model.reading).items() if name != "bands"
-    }
-    as_trained: dict[str, Any] = {
-        "bands": model.bands,
-        "redshift_column": model.reading.get("redshift") or None,
-        "redshift_error_column": model.reading.get("redshift_error") or None,
-    }
-    weight_column = recorded.get("weight_column")
-    options = CatalogueOptions(
-        **as_trained | {name: value or None for name, value in markers.items()} | reading.given()
-    )
-    catalogue = open_catalogue(
-        source, options, extra_columns=[weight_column] if weight_column else [], trained=model.reading
-    )
-    if target is not None:
-        target = open_catalogue(target, reading, model_bands=model.bands, trained=catalogue.reading)
-    return TrainingInputs(catalogue, weight_column, target)
-
-
-def read_training(
-    inputs: TrainingInputs, model: Model, recorded: Mapping[str, Any]
-) -> tuple[TrainingSet, TrainingSettings]:
-    """The very galaxies that the model was fitted to, and its settings."""
-    before_the_options: dict[str, Any] = {"screen": False, "learn_stars": False}
-    before_the_options |= {"target_weights": "galaxies"} if recorded.get("target") else {}
-    known = before_the_options | _known(TrainingSettings, recorded)
-    settings = replace(TrainingSettings(**known), reference_band=model.reference_band)
-    galaxies, _ = inputs.read(settings)
-    if len(galaxies) != model.record["galaxies"]:
-        cause = f"it has {len(galaxies):,} usable galaxies, not {model.record['galaxies']:,}"
-    elif galaxies.photometry.bands != model.bands or galaxies.redshift.shape[1] != model.n_redshifts:
-        cause = "its bands or redshift columns differ"
-    elif not _same_fluxes(galaxies, model, settings):
-        cause = "its fluxes differ"
-    elif "screen" in recorded:
-        return galaxies, settings
-    else:  # its repeats are in the model, but need not leak between the folds
-        return galaxies[one_row_each(galaxies.photometry, galaxies.redshift, galaxies.ids)], settings
-    raise GmmzError(
-        f"{inputs.catalogue.name} is not what the model was trained on: {cause}.\n"
-        "Give --train that catalogue, with the same reading options; gmmz inspect on the model names it."
-    )
-
-
-def _same_fluxes(galaxies: TrainingSet, model: Model, settings: TrainingSettings) -> bool:
-    """Whether the quantiles are those in the model, as far as rounding and the removal of blends allow."""
-    quantiles = column_quantiles(galaxies.photometry.flux, FLUX_QUANTILE_LEVELS)[1:-1]
-    allowed = (0.5 if settings.blend_fraction else 1e-3) * np.ptp(quantiles, axis=0)
-    return bool((abs(quantiles - model.flux_quantiles[1:-1]) <= allowed).all())

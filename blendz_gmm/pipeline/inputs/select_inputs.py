@@ -5,21 +5,22 @@ from __future__ import annotations
 import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from blendz_gmm.arrays import Array, row_ranges
-from blendz_gmm.catalogue.options import CatalogueOptions, flag
+from blendz_gmm.arrays import Array, IntArray, row_ranges
+from blendz_gmm.catalogue.options import flag
 from blendz_gmm.catalogue.reader import open_catalogue
+from blendz_gmm.catalogue.sampling import by_run, least_hashed
 from blendz_gmm.errors import GmmzError, GmmzWarning
-from blendz_gmm.inference.blend_rule import CALIBRATION_COLUMNS, EVIDENCE_COLUMNS, Evidences
+from blendz_gmm.inference.evidences import EVIDENCE_COLUMNS, LABEL_COLUMNS, Evidences
 from blendz_gmm.pipeline.executors.chunks import rows_in_memory
+from blendz_gmm.pipeline.inputs.blend_options import BlendOptions, check_prior_column
+from blendz_gmm.pipeline.inputs.labels import Labels
+from blendz_gmm.results.calibration_record import conditions_of
 from blendz_gmm.results.posterior_file import PosteriorFile
-from blendz_gmm.results.posterior_summary import differences
-from blendz_gmm.results.provenance import Provenance
 from blendz_gmm.results.registry import column_path
+from blendz_gmm.results.run import differences
 
 _TABLE_ROWS = 65_536
 #: The priors are fitted to this many sources, which fix a fraction far better than any model does.
@@ -28,13 +29,11 @@ _KINDS = ("single", "blended", "triple")
 
 
 class Hypotheses:
-    """Posteriors of the same sources as one, two and perhaps three galaxies."""
+    """Posteriors of the same sources as one, two and perhaps three galaxies. They are `Odds`."""
 
-    def __init__(
-        self, files: Sequence[PosteriorFile], *, ignore_depth: bool = False, with_flux: bool = False
-    ) -> None:
-        self.files = files
-        self.single = files[0]
+    def __init__(self, files: Sequence[PosteriorFile], options: BlendOptions) -> None:
+        self.files, self.single = files, files[0]
+        self.name, self.n_rows = str(self.single.path), self.single.n_rows
         self._check_order()
         for other in files[1:]:
             self._check_same_sources(other)
@@ -46,16 +45,19 @@ class Hypotheses:
                     "cannot have, so their priors do not match.\n"
                     f"Run gmmz infer --blended again without {flag(name)}, or leave the triples out."
                 )
-        self._with_flux = with_flux
+        self._with_flux = options.calibrated
         self.selection_band: str | None = self.single.provenance.settings.get("selection_band")
         #: Whether the catalogue's selection in brightness is allowed for.
-        self.any_depth = not ignore_depth and self._allows_for_depth()
+        self.any_depth = not options.ignore_depth and self._allows_for_depth(settled=bool(options.stored))
+        self.conditions = conditions_of(self.single.provenance, files[1].provenance, self.any_depth)
+        #: Reads each source's own prior.
+        self.column = _prior_column(self, options.column, options) if options.column else lambda *rows: None
 
     def chunks(self, row_bytes: int = 1) -> Iterator[tuple[int, int]]:
         return row_ranges(self.single.n_rows, min(_TABLE_ROWS, rows_in_memory(row_bytes)))
 
     def evidences(self, start: int, stop: int) -> Evidences:
-        names = [*EVIDENCE_COLUMNS, *(CALIBRATION_COLUMNS if self._with_flux else ())]
+        names = [*EVIDENCE_COLUMNS, *(LABEL_COLUMNS if self._with_flux else ())]
         results = [
             {name: file.column(name, start, stop) for name in names if _all_have(name, [file])}
             for file in self.files
@@ -64,31 +66,28 @@ class Hypotheses:
         reference = pair.bands.index(pair.reference_band) if self._with_flux else None
         return Evidences.of(results, self.any_depth, reference)
 
-    @property
-    def conditions(self) -> dict[str, Any]:
-        """What a calibration of these evidences holds for."""
-        single, blended = (file.provenance for file in self.files[:2])
-        return calibration_conditions(single, blended, self.evidences(0, 0), self.any_depth)
+    def sample(self) -> tuple[Evidences, Array | None]:
+        ids = ((np.arange(*run), self.single.column("id", *run)) for run in self.chunks())
+        rows, _ = least_hashed(ids, _SAMPLE_ROWS)
+        spans = list(by_run(np.sort(rows), self.chunks())) or [(0, 0, rows)]
+        order = np.argsort(np.argsort(rows))
+        evidences = Evidences.join([self.evidences(start, stop)[own] for start, stop, own in spans])
+        priors = [values[own] for *span, own in spans if (values := self.column(*span)) is not None]
+        return evidences[order], np.ma.concatenate(priors)[order] if priors else None
 
-    def sample(self, column: Callable[[int, int], Array] | None) -> tuple[Evidences, Array | None]:
-        """The evidences of all the sources, or of a random `_SAMPLE_ROWS`, and their values of `column`."""
-        rng, share = np.random.default_rng(0), _SAMPLE_ROWS / max(self.single.n_rows, 1)
-        chunks, values = [], []
-        for start, stop in self.chunks():
-            chosen = rng.random(stop - start) < share
-            chunks.append(self.evidences(start, stop)[chosen])
-            if column:
-                values.append(column(start, stop)[chosen])
-        return Evidences.join(chunks), np.ma.concatenate(values) if column else None
+    def labelled(self, labels: Labels) -> Iterator[tuple[IntArray, Evidences]]:
+        for run in self.chunks():
+            rows, places = labels.find(self.single.column("id", *run))
+            yield places, self.evidences(*run)[rows]
 
-    def _allows_for_depth(self) -> bool:
-        """Whether the files can; a warning says what stands in the way."""
+    def _allows_for_depth(self, *, settled: bool) -> bool:
+        """Whether the files can; a warning says why not. `settled` priors need no brightnesses."""
         single, band = self.single, self.selection_band
         if not _all_have("ln_brightness_evidence", self.files):
             cause, remedy = "were made by an earlier gmmz", "Run gmmz infer again"
         elif any(file.provenance.settings["selection_band"] != band for file in self.files):
             cause, remedy = "have different selection bands", "Give gmmz infer one --selection-band"
-        elif single.provenance.results.get("unobserved", {}).get(band, 0) > single.n_rows / 2:
+        elif single.provenance.results.get("unobserved", {}).get(band, 0) > single.n_rows / 2 and not settled:
             cause, remedy = f"mostly lack the selection band, {band}", "Give gmmz infer another"
         else:
             return True
@@ -180,30 +179,13 @@ class Hypotheses:
             raise self._mismatch(other, cause, "with the same --error-floor for both")
 
 
-def calibration_conditions(
-    single: Provenance, blended: Provenance, evidences: Evidences, any_depth: bool
-) -> dict[str, Any]:
-    """What the meaning of the features depends on."""
-    return {
-        "model": [single.model_id, blended.model_id],
-        "features": sorted(evidences.features()),
-        "shapes": sorted(
-            key for key in single.settings.get("reading", {}).get("shapes", ()) if not key.endswith("_flags")
-        ),
-        "any depth": any_depth,
-        **{name: blended.settings.get(name) for name in ("error_floor", "correlation", "physical_pairs")},
-    }
-
-
 def _all_have(name: str, files: Sequence[PosteriorFile]) -> bool:
     return all(column_path(name) in file and name not in file.carried for file in files)
 
 
-def prior_column(
-    hypotheses: Hypotheses, name: str, paths: Sequence[Path], reading: CatalogueOptions
-) -> Callable[[int, int], Array]:
-    """A reader of each source's blend prior: from the catalogue at `paths`, or else a carried column."""
-    single = hypotheses.single
+def _prior_column(hypotheses: Hypotheses, name: str, options: BlendOptions) -> Callable[..., Array | None]:
+    """A reader of each source's blend prior: from the prior catalogue, or else a carried column."""
+    single, paths = hypotheses.single, options.prior_catalogue
     if not paths:
         if name not in hypotheses.carried:
             raise GmmzError(
@@ -215,7 +197,7 @@ def prior_column(
         check_prior_column(name, np.dtype(file.layout[column_path(name)][::-1]), str(file.path))
         return lambda start, stop: file.column(name, start, stop)
 
-    catalogue = open_catalogue(list(paths), reading, extra_columns=[name], photometry=False)
+    catalogue = open_catalogue(list(paths), options.reading, extra_columns=[name], photometry=False)
     check_prior_column(name, catalogue.extra_dtypes[name], catalogue.name)
     if catalogue.n_rows != single.n_rows:
         raise GmmzError(
@@ -233,10 +215,3 @@ def prior_column(
         return sources.extra[name]
 
     return read
-
-
-def check_prior_column(name: str, dtype: np.dtype, origin: str) -> None:
-    if dtype.kind not in "biuf":
-        raise GmmzError(
-            f"Column {name!r} of {origin} is not one number a row.\nName a column of probabilities."
-        )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from blendz_gmm.catalogue.files import content_bytes, digest
 from blendz_gmm.catalogue.options import CatalogueOptions
 from blendz_gmm.catalogue.reader import Catalogue, open_catalogue
 from blendz_gmm.errors import GmmzError, warn_of_no_effect
@@ -20,8 +22,10 @@ from blendz_gmm.training.sample import TrainingSet, cut_band
 from blendz_gmm.training.settings import TrainingSettings
 from blendz_gmm.training.stars import usable_stars
 from blendz_gmm.training.wrong_redshifts import FEWEST_TO_SCREEN, screen_redshifts
+from blendz_gmm.version import __version__
 
-_TARGET_ROWS = 200_000
+#: A target is represented by the first many sources, chosen among at most the second many.
+_TARGET_ROWS, _TARGET_AMONG = 200_000, 2_000_000
 
 
 @dataclass(frozen=True)
@@ -103,9 +107,7 @@ class TrainingInputs:
             return None
         if galaxies.redshift.shape[1] > 1:
             raise GmmzError("Stars are learnt beside single galaxies.\nLeave out --stars to train on blends.")
-        stars = usable_stars(
-            _in_bands_of(galaxies, self.stars.fair_photometry(_TARGET_ROWS)), galaxies.reference
-        )
+        stars = usable_stars(_in_bands_of(galaxies, _fair_photometry(self.stars)), galaxies.reference)
         for band, count in zip(stars.bands, stars.observed.sum(axis=0), strict=True):
             if count < FEWEST_STARS:
                 raise GmmzError(
@@ -128,10 +130,28 @@ class TrainingInputs:
             kind, asked, results, settings.seed, catalogue_id=source.identity, catalogue=source.name
         )
 
+    def identity(self, settings: TrainingSettings, crossval: Path | None) -> str:
+        """A digest of all that decides the model."""
+        catalogues = [
+            each and (each.identity_with_extras, each.reading)
+            for each in (self.catalogue, self.target, self.stars)
+        ]
+        asked = json.dumps(
+            [__version__, asdict(settings), self.weight_column, catalogues], default=str, sort_keys=True
+        )
+        files = [Path(path) for path in (crossval, settings.redshift_prior) if path and Path(path).is_file()]
+        return digest([asked.encode(), *content_bytes(files)])
+
+    @property
+    def origins(self) -> dict[str, Any]:
+        """Where the catalogues are, for `nz` and `plot` to find them."""
+        own = {"train": self.catalogue, "target": self.target}
+        return {role: catalogue.origin for role, catalogue in own.items() if catalogue}
+
     def _aimed(self, target: Catalogue, galaxies: TrainingSet, settings: TrainingSettings) -> TrainingSet:
         from blendz_gmm.training.density_ratio import training_weights
 
-        survey = target.fair_photometry(_TARGET_ROWS)
+        survey = _fair_photometry(target)
         ratio = training_weights(galaxies.photometry, survey, seed=settings.seed)
         if settings.target_weights == "galaxies":
             return replace(galaxies, weights=galaxies.weights * ratio)
@@ -143,6 +163,10 @@ class TrainingInputs:
         return replace(
             galaxies, target=survey if len(survey) >= MIN_TRAINING_ROWS else None, target_ratio=ratio
         )
+
+
+def _fair_photometry(catalogue: Catalogue) -> Photometry:
+    return catalogue.fair_sample(_TARGET_ROWS, _TARGET_AMONG, by_id=False)[1].photometry
 
 
 def _in_bands_of(galaxies: TrainingSet, photometry: Photometry) -> Photometry:

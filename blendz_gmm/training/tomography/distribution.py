@@ -18,7 +18,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from blendz_gmm.arrays import Array, FloatArray
-from blendz_gmm.inference.stacking import Stack
+from blendz_gmm.training.tomography.stacking import Stack
 
 #: With effectively fewer held-out galaxies than this, a bin is not corrected.
 _FEWEST = 10

@@ -6,13 +6,16 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from blendz_gmm.arrays import Array, BoolArray
 from blendz_gmm.errors import GmmzError, GmmzWarning
 from blendz_gmm.flags import NOT_FITTED
+from blendz_gmm.inference.blend_rule import BlendRule
 from blendz_gmm.inference.engine import Inference
+from blendz_gmm.inference.reducer import BothHypotheses, Reducer
 from blendz_gmm.inference.settings import InferenceSettings
 from blendz_gmm.limits import MIN_TRAINING_ROWS
 from blendz_gmm.mixture.model import Model
@@ -36,6 +39,8 @@ def held_out_posteriors(
     with_shapes: bool,
     folds: int,
     seed: int = 0,
+    rule: BlendRule | None = None,
+    any_depth: bool = True,
     threads: Threads = SERIAL,
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> dict[str, Array]:
@@ -45,6 +50,7 @@ def held_out_posteriors(
         galaxies, training: What `model` was fitted to, and how. Each fold's model keeps its size and
             its calibration.
         inference, observed, with_shapes: How the survey's posteriors were made, and from what.
+        rule, any_depth: Those of a redshift table, to give the galaxies its columns and its blend-aware p(z).
     """
     galaxies, training = weigh_right(galaxies), _of_the_same_size(training, model)
     fewest = len(galaxies) - math.ceil(len(galaxies) / folds)
@@ -62,13 +68,25 @@ def held_out_posteriors(
     fold_of = np.random.default_rng([seed, 6]).permutation(len(galaxies)) % folds
     folds = min(folds, math.ceil(folds * _ENOUGH / len(galaxies)))
 
-    parts, engine = [], Inference(model, inference)
+    parts, engine = (
+        [],
+        Inference(model, inference.alone),
+    )
     for fold in range(folds):
         with warnings.catch_warnings(action="ignore", category=GmmzWarning):  # training has given them
             refitted = fit_model(galaxies[fold_of != fold], training, model.flux_unit, threads)
         rows = np.flatnonzero(fold_of == fold)[:_ENOUGH]
         refitted = replace(refitted, error_scale=model.error_scale, sharpening=model.sharpening)
-        part = Inference(refitted, inference).run(photometry[rows], rows)
+        if rule:
+            odds: dict[str, Any] = {
+                "odds_correction": model.odds_correction,
+                "alike_pairs": model.alike_pairs,
+            }
+            engines = BothHypotheses(replace(refitted, stars=model.stars, **odds), inference, any_depth)
+            reducer = Reducer(engines, rule, compact=False, gridded=True)
+            part = reducer.run(photometry[rows], rows, np.zeros(len(rows), np.int32))
+        else:
+            part = Inference(refitted, inference).run(photometry[rows], rows)
         # This knows nothing of redshift, and the survey's can be compared only with the same model's.
         part["ln_brightness_evidence"] = engine.ln_brightness_evidence(photometry[rows])
         part |= {"redshift": galaxies.redshift[rows, 0], "weight": galaxies.weights[rows]}

@@ -126,13 +126,13 @@ def _declared_dtype(places: Sequence[tuple[RawTable, str]], is_id: bool) -> np.d
     return dtype
 
 
-def label_dtype(places: Sequence[tuple[RawTable, str]], *, is_id: bool) -> np.dtype:
+def stored_dtype(places: Sequence[tuple[RawTable, str]], *, is_id: bool) -> np.dtype:
     """One type for a column that lies in several tables; it has a shape if the column is a vector."""
-    first, label = places[0]
+    first, name = places[0]
     shapes = {table.columns[name].shape for table, name in places}
     if len(shapes) > 1 or (is_id and shapes != {()}):
         raise GmmzError(
-            f"The column {label!r} of {first.name} is not one value a row.\nChoose another column."
+            f"The column {name!r} of {first.name} is not one value a row.\nChoose another column."
         )
     dtype = _declared_dtype(places, is_id)
     if dtype is None:
@@ -162,8 +162,8 @@ def _scanned_dtype(places: Sequence[tuple[RawTable, str]], is_id: bool) -> np.dt
     return census.dtype(is_id)
 
 
-def as_labels(values: Array, dtype: np.dtype) -> Array:
-    """`values` in the type that `label_dtype` chose. A missing integer is -1, and missing text is empty."""
+def as_stored(values: Array, dtype: np.dtype) -> Array:
+    """`values` in the type that `stored_dtype` chose. A missing integer is -1, and missing text is empty."""
     base, shape = dtype.base, (len(values), *dtype.shape)
     masked = hasattr(values, "mask")
     if base.kind == "f":
@@ -177,10 +177,10 @@ def as_labels(values: Array, dtype: np.dtype) -> Array:
     if base.kind != "S" and values.dtype.kind not in "biu":
         integers = (_integer(text, True) for text in _texts(values))
         return np.array([absent if value is None else value for value in integers], dtype=base).reshape(shape)
-    labels = np.asarray(values).astype(base)
+    stored = np.asarray(values).astype(base)
     if masked:
-        labels[np.ma.getmaskarray(values)] = absent
-    return labels.reshape(shape)
+        stored[np.ma.getmaskarray(values)] = absent
+    return stored.reshape(shape)
 
 
 def joined_dtype(columns: Iterable[np.dtype]) -> np.dtype:
@@ -188,7 +188,7 @@ def joined_dtype(columns: Iterable[np.dtype]) -> np.dtype:
     return np.dtype(f"S{sum((column.itemsize if column.kind == 'S' else 20) + 1 for column in columns) - 1}")
 
 
-def join_labels(columns: Sequence[Array], dtype: np.dtype) -> Array:
+def join_ids(columns: Sequence[Array], dtype: np.dtype) -> Array:
     """Several id columns as one, with underscores between them."""
     joined = columns[0].astype("S")
     for column in columns[1:]:

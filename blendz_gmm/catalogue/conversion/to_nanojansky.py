@@ -43,7 +43,7 @@ _USUAL_DUST = (
 _MAX_MAGNITUDES = 200  # beyond this, 10**(0.4 m) is no use as a float
 
 
-def calibrate(
+def make_recipes(
     columns: Columns,
     measurements: Sequence[Measurement],
     settings: Settings,
@@ -69,7 +69,7 @@ def calibrate(
         survey = preset if measurement.value in native else None
         for ref in (measurement.value, *(measurement.error or ())[:1]):
             survey = survey or recognised_preset(ref.column, columns)
-        usual = survey.calibration if survey else {}
+        usual = survey.units if survey else {}
         familiar = split_band(measurement.label) or split_band(band) or ("",)
         offset = own["ab_offset"].get(band, usual.get("ab_offset", {}).get(familiar[0].lower()))
         if measurement.quantity == "flux":

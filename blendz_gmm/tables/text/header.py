@@ -14,7 +14,7 @@ import numpy as np
 from blendz_gmm.errors import GmmzError
 from blendz_gmm.tables.numbers import is_missing, is_number
 from blendz_gmm.tables.table import UNNAMED_INDEX, Column, parse_astropy_header
-from blendz_gmm.tables.text_dialect import Dialect, common_width, fixed_width, is_comment, rank_dialects
+from blendz_gmm.tables.text.dialect import Dialect, common_width, fixed_width, is_comment, rank_dialects
 
 _SAMPLE_ROWS = 60
 _FAMILIAR = re.compile(r"flux|mag|err|redshift|spec|id$|^[fe](_|\d)|^(ra|dec|zs?)$", re.IGNORECASE)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from blendz_gmm import limits
 from blendz_gmm.errors import GmmzError
+from blendz_gmm.inference.cuts import Cut
 from blendz_gmm.limits import require_range
 
 #: The columns that can decide a source's bin.
@@ -23,6 +24,8 @@ class TomographySettings:
     edges: Sequence[float] | str
     by: str = "zmean"
     weights: str | None = None
+    #: One text such as "p_outlier<0.05", or several.
+    cut: Sequence[str] = ()
     correct: bool = True
     folds: int = 5
     realisation_count: int = 100
@@ -31,11 +34,18 @@ class TomographySettings:
     def __post_init__(self) -> None:
         object.__setattr__(self, "edges", _edges(self.edges))
         limits.settle_types(self)
+        object.__setattr__(self, "cut", (self.cut,) if isinstance(self.cut, str) else tuple(self.cut))
+        for text in self.cut:
+            Cut.parse(text)
         if self.by not in ESTIMATES:
             raise GmmzError(f"--by is {self.by!r}.\nGive one of {', '.join(ESTIMATES)}.")
         require_range("--folds", self.folds, 2, _MOST_FOLDS)
         require_range("--realisation-count", self.realisation_count, 1, _MOST_REALISATIONS)
         require_range("--seed", self.seed, 0, limits.MAX_SEED)
+
+    @property
+    def cuts(self) -> list[Cut]:
+        return list(map(Cut.parse, self.cut))
 
 
 def _edges(given: Sequence[float] | str) -> tuple[float, ...]:

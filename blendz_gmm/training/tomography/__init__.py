@@ -1,0 +1,1 @@
+"""Tomographic bins: stacking their posteriors, and correcting the stacks by held-out galaxies."""
