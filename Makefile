@@ -6,7 +6,7 @@ DEMO_SOURCES ?= 3000
 BIN := $(abspath $(VENV))/bin
 GMMZ := cd $(DEMO) && $(BIN)/gmmz
 
-.PHONY: demo test lint paper clean
+.PHONY: demo test test-oldest lint paper clean
 
 ## The whole chain on a simulated survey in which one source in five is a blend, most with a faint companion.
 demo: $(VENV)/has-simulate
@@ -26,6 +26,14 @@ demo: $(VENV)/has-simulate
 
 test: $(VENV)/has-test
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal
+
+## The same, with the oldest release of each dependency that pyproject.toml allows. Tests of the extras skip.
+test-oldest:
+	$(PYTHON) -m venv $(VENV)-oldest
+	$(PYTHON) -c "import re, tomllib; needs = tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies']; \
+		print(*(re.sub('>=([^,]*).*', r'==\1', need) for need in needs), sep='\n')" > $(VENV)-oldest/oldest.txt
+	$(VENV)-oldest/bin/pip install --quiet --constraint $(VENV)-oldest/oldest.txt --editable '.[simulate]' pytest pytest-xdist
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(VENV)-oldest/bin/pytest -q -n auto --maxprocesses 8 --dist worksteal
 
 lint: $(VENV)/has-test
 	$(BIN)/ruff check .

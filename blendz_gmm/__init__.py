@@ -24,6 +24,7 @@ if TYPE_CHECKING:
         load_table,
         nz,
         reduce,
+        reduce_frame,
         select,
         train,
     )
@@ -43,6 +44,7 @@ __all__ = [
     "load_table",
     "nz",
     "reduce",
+    "reduce_frame",
     "select",
     "train",
 ]

@@ -1,7 +1,7 @@
 """The Python interface. It runs the same pipeline as the commands, and so gives the same numbers.
 
-A catalogue is a path, a list of paths, an astropy Table or a mapping of arrays. Keyword options
-are the command's own, spelt with underscores.
+A catalogue is a path, a list of paths, an astropy, pandas or Arrow table, or a mapping of arrays. Keyword
+options are the command's own, spelt with underscores.
 """
 
 from __future__ import annotations
@@ -13,8 +13,7 @@ import shutil
 import tempfile
 import warnings
 import weakref
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import fields
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -25,8 +24,9 @@ from blendz_gmm.arrays import Array, FloatArray
 from blendz_gmm.catalogue.options import CatalogueOptions
 from blendz_gmm.catalogue.reader import open_catalogue
 from blendz_gmm.catalogue.shapes import THIRD, THIRD_NAMES
-from blendz_gmm.cli.reference import with_options_of
+from blendz_gmm.cli.reference import split_options, with_options_of
 from blendz_gmm.errors import GmmzError, GmmzWarning, warn_of_no_effect
+from blendz_gmm.frames import reduce_frame as reduce_frame
 from blendz_gmm.inference.settings import Correlation as Correlation
 from blendz_gmm.inference.settings import InferenceSettings
 from blendz_gmm.mixture.model import Model as Model
@@ -109,7 +109,7 @@ def load_catalogue(catalogue: Any, **reading: Any) -> Table:
     """A catalogue as gmmz reads it, in the plain layout. Unobserved bands and bad rows hold NaN.
 
     Args:
-        catalogue: A path, a list of paths, an astropy Table or a mapping of arrays.
+        catalogue: A path, a list of paths, an astropy, pandas or Arrow table, or a mapping of arrays.
     """
     opened = open_catalogue(catalogue, CatalogueOptions(**reading))
     opened.warn_of_unread()
@@ -151,10 +151,10 @@ def train(
     """Fit a model, as `gmmz train` does, and save it if `output` is given.
 
     Args:
-        catalogue: A path, a list of paths, an astropy Table or a mapping of arrays.
+        catalogue: A path, a list of paths, an astropy, pandas or Arrow table, or a mapping of arrays.
         components: The number of components in each fit; it is chosen on held-out galaxies by default.
     """
-    reading, settings = _split(options, TrainingSettings)
+    reading, settings = split_options(options, TrainingSettings)
     _check_workers(workers)
     inputs = TrainingInputs.open(catalogue, reading, weight_column, target, stars)
     model, listed = _path(output), _path(suspects)
@@ -199,7 +199,7 @@ def reduce(
     """The table of redshifts and odds, as `gmmz reduce` makes it. Its `meta` has the totals.
 
     Args:
-        catalogue: A path, a list of paths, an astropy Table or a mapping of arrays.
+        catalogue: A path, a list of paths, an astropy, pandas or Arrow table, or a mapping of arrays.
         model: A Model, or its file.
         train: Instead of a model: a catalogue to fit one to. That is kept beside `output`, if there is one.
         train_options: The training catalogue's own reading options, by name.
@@ -211,7 +211,9 @@ def reduce(
     if (model is None) == (train is None):
         raise GmmzError("A reduction needs a model or a training catalogue.\nGive --model or --train.")
     of_training = {name: options.pop(name) for name in options.keys() & _OF_TRAINING_ALONE}
-    reading, settings = _split(options, functools.partial(InferenceSettings, constituents=2, keep_samples=0))
+    reading, settings = split_options(
+        options, functools.partial(InferenceSettings, constituents=2, keep_samples=0)
+    )
     given |= {
         name: CatalogueOptions(**given[name])
         for name in ("train_options", "label_options")
@@ -256,7 +258,7 @@ def infer(
     """Compute posteriors, as `gmmz infer` does.
 
     Args:
-        catalogue: A path, a list of paths, an astropy Table or a mapping of arrays.
+        catalogue: A path, a list of paths, an astropy, pandas or Arrow table, or a mapping of arrays.
         model: A Model, or its file.
         output: The file to write. Without it they go to a temporary file, which lasts as long as the result.
         correlation: A Correlation, to let the galaxies of a blend be clustered.
@@ -264,7 +266,7 @@ def infer(
     """
     if blended and options.setdefault("constituents", 2) != 2:
         raise TypeError("blended=True means constituents=2; give one of them")
-    reading, settings = _split(options, InferenceSettings)
+    reading, settings = split_options(options, InferenceSettings)
     job = _job(reading, locals())
     with contextlib.ExitStack() as on_failure:
         if temporary := output is None:
@@ -339,7 +341,7 @@ def nz(
         edges: The edges of the bins.
         model: A Model or its file, which by default is looked for here and beside the first posterior.
     """
-    reading, settings = _split(options | {"edges": edges}, TomographySettings)
+    reading, settings = split_options(options | {"edges": edges}, TomographySettings)
     _check_workers(workers)
     if "realisation_count" in options and realisations is None:
         warn_of_no_effect("realisation_count", "without realisations")
@@ -396,6 +398,7 @@ def _job(reading: CatalogueOptions, given: Mapping[str, Any]) -> Job:
         source=given["catalogue"],
         reading=reading,
         carry=[name.strip() for name in carry.split(",")] if isinstance(carry, str) else carry,
+        may_be_empty=True,
         executor=executor,
         threads=executor.workers,
         **{name: given[name] for name in ("resume", "overwrite", "ignore_scale")},
@@ -406,12 +409,3 @@ def _check_workers(workers: int | None) -> None:
     if workers is not None and workers < 1:
         message = f"workers={workers} is not a number of cores, so {'one is' if workers else 'all are'} used."
         warnings.warn(message, GmmzWarning, stacklevel=3)
-
-
-def _split(options: Mapping[str, Any], kind: Callable[..., Any]) -> tuple[CatalogueOptions, Any]:
-    """The reading options, and the settings of class `kind` that the rest make."""
-    about_reading = {entry.name for entry in fields(CatalogueOptions)}
-    reading = {name: value for name, value in options.items() if name in about_reading}
-    return CatalogueOptions(**reading), kind(
-        **{name: options[name] for name in options.keys() - about_reading}
-    )

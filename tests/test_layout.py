@@ -12,7 +12,7 @@ from blendz_gmm.results.registry import Format
 
 LEVELS = [
     {"__init__", "__main__"},
-    {"cli", "api", "rail"},
+    {"cli", "api", "frames", "rail"},
     {"pipeline"},
     {"evaluation"},
     {"simulation"},

@@ -107,7 +107,7 @@ def test_markers_limits_ids_and_the_grid(stages):
         flux = fluxes[f"flux_{band}"] = abs(fluxes[f"flux_{band}"])
         table |= {column: magnitude_of_flux(flux), error: 30 / flux / POGSON}
     table[bands[0]][:2] = table[errors[0]][:2] = np.nan, np.inf
-    fluxes["flux_g"][:2], fluxes["flux_err_g"][0] = (0, np.nan), flux_of_magnitude(24.5)
+    fluxes["flux_g"][:2], fluxes["flux_err_g"][0] = (0, np.nan), flux_of_magnitude(24.5) / 5
     fluxes["id"] = table["name_of"]
     direct = gmmz.infer(fluxes, "model.hdf5", z_max=3.0, grid_points=301, keep_samples=0)
 
@@ -125,6 +125,38 @@ def test_markers_limits_ids_and_the_grid(stages):
     )
     with pytest.raises(gmmz.GmmzError, match="has no column mag_g"):
         estimator(stages, bands=["mag_g"]).estimate(table)
+
+
+def test_the_informer_takes_trainings_options_and_its_model_is_found_as_a_pkl(stages):
+    bands, errors = ([f"mag_{kind}{band}" for band in BANDS] for kind in ("", "err_"))
+    table, z = magnitudes(120, bands, errors)
+    gmmz.load_catalogue(magnitudes(600, bands, errors, seed=1)[0]).write("survey.fits")
+    options = {"hdf5_groupname": "", "training": QUICK | {"target": "survey.fits", "screen": False}}
+    informer = stages.GmmzInformer.make_stage(name="inform_gmmz", **options)
+    model = informer.inform(table | {"redshift": z}).data
+    direct = gmmz.train(table | {"redshift": z}, **options["training"])
+    assert model.identity == direct.identity != gmmz.train(table | {"redshift": z}, **QUICK).identity
+    copy = Path("model_inform_gmmz.pkl")
+    assert copy.read_bytes().startswith(b"\x89HDF")
+    for _ in ("the copy", "the file of the usual name"):
+        assert stages.GmmzModelHandle("model", path=str(copy)).read().identity == model.identity
+        copy.unlink(missing_ok=True)
+    with pytest.raises(gmmz.GmmzError, match="no option 'colour'"):
+        stages.GmmzInformer.make_stage(name="bad", hdf5_groupname="", training={"colour": 1}).inform(table)
+
+
+def test_every_chunk_of_a_parquet_file_with_redshifts_is_estimated_under_its_object_id(stages):
+    import pandas as pd
+    from rail.core.data import PqHandle
+
+    make_model(Path("model.hdf5"))
+    table = plain(make_table(30))
+    table["object_id"] = 7 * table.pop("id")
+    pd.DataFrame(table).to_parquet("survey.pq")
+    stage = estimator(stages, chunk_size=20, calculated_point_estimates=["zmode"])
+    ancil = stage.estimate(PqHandle("survey", path="survey.pq")).read(force=True).ancil
+    np.testing.assert_array_equal(ancil["object_id"], table["object_id"])
+    np.testing.assert_array_equal(ancil["redshift"], table["redshift"])
 
 
 def test_rails_own_default_bands_count_only_when_they_are_given(stages):

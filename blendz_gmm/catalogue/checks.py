@@ -22,6 +22,8 @@ from blendz_gmm.tables.table import RawTable
 
 #: Fewer rows than this prove nothing about a column.
 _ENOUGH_ROWS = 10
+#: The depth of one survey does not vary by this factor.
+_FAR_LIMIT = 30
 
 
 def check_first_rows(table: RawTable, plan: Plan) -> int:
@@ -115,8 +117,24 @@ def _check_band(table: RawTable, recipe: Recipe, values: Values, plan: Plan) -> 
             f"The column {error} of {name} is read as the error of {measurement.value}, but holds magnitudes."
             "\nName the 1-sigma errors with --error-column."
         )
-    if (converted.bad_error & (values(error) != UNREADABLE)).any() and not plan.bad_error_costs_row:
+    negative = (values(error) < 0) & np.isfinite(values(error)) & ~np.isin(values(error), (-1, -99))
+    like_limits = negative & (value > 0) & (values(error) < -0.1 * value) & ~np.isfinite(converted.flux)
+    if measurement.quantity == "flux" and like_limits.any():
+        _warn(
+            f"In {like_limits.sum()} of the first {len(value)} rows of {name}, {measurement.value} has a "
+            "negative error. If those are upper limits, as CIGALE writes them, give --upper-limits."
+        )
+    elif (converted.bad_error & (values(error) != UNREADABLE)).any() and not plan.bad_error_costs_row:
         _warn(f"Some errors in {name} are negative or impossible, so those bands count as unobserved there.")
+    limits, errors = converted.error[converted.undetected], converted.error[detected]
+    if len(limits) and len(errors) >= _ENOUGH_ROWS and not recipe.depth:
+        least, most = np.quantile(errors, [0.05, 0.95])
+        if np.mean((limits < least / _FAR_LIMIT) | (limits > most * _FAR_LIMIT)) > 0.2:
+            _warn(
+                f"The non-detections of {measurement.value} in {name} get errors far from those of its "
+                f"detections, so {error} may not hold their limits. Set it to NaN there, and give "
+                "--limiting-mag."
+            )
     if converted.no_depth.any():
         warnings.warn(
             f"Some non-detections in {name} have no error or limiting magnitude, so they count as "

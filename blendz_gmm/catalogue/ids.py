@@ -137,6 +137,8 @@ def stored_dtype(places: Sequence[tuple[RawTable, str]], *, is_id: bool) -> np.d
     dtype = _declared_dtype(places, is_id)
     if dtype is None:
         dtype = _scanned_dtype(places, is_id)
+    elif is_id and dtype.kind != "S" and np.ma.is_masked(next(_chunks(first, name), None)):
+        _warn_of_missing_ids(f"column {name!r} of {first.name}")
     return np.dtype((dtype, shapes.pop()))
 
 
@@ -158,8 +160,12 @@ def _scanned_dtype(places: Sequence[tuple[RawTable, str]], is_id: bool) -> np.dt
         message = f"The ids in {what} are floats too large to be exact, so they may have been rounded."
         warnings.warn(message, GmmzWarning, stacklevel=2)
     if is_id and census.missing and census.integers:
-        warnings.warn(f"Some rows have no id in {what}. They are given the id -1.", GmmzWarning, stacklevel=2)
+        _warn_of_missing_ids(what)
     return census.dtype(is_id)
+
+
+def _warn_of_missing_ids(what: str) -> None:
+    warnings.warn(f"Some rows have no id in {what}. They are given the id -1.", GmmzWarning, stacklevel=3)
 
 
 def as_stored(values: Array, dtype: np.dtype) -> Array:

@@ -2,24 +2,31 @@
 
 from __future__ import annotations
 
+import contextlib
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from blendz_gmm.catalogue.advice import checked_plan, unread_photometry
 from blendz_gmm.catalogue.agreement import differences, is_corrected, warn_unlike_training
+from blendz_gmm.catalogue.discovery.affixes import without_affix
 from blendz_gmm.catalogue.discovery.columns import Columns, listing
 from blendz_gmm.catalogue.discovery.families import find_families
-from blendz_gmm.catalogue.discovery.plan import Plan, Request
+from blendz_gmm.catalogue.discovery.plan import Plan, Request, plan_reading
 from blendz_gmm.catalogue.markers import empty_bands, redshift_markers, without_bands
 from blendz_gmm.catalogue.options import SHAPE_OPTIONS, flag
 from blendz_gmm.errors import GmmzError, GmmzWarning
+from blendz_gmm.limits import MAX_BANDS
 from blendz_gmm.results.provenance import read_provenance
 from blendz_gmm.tables.formats import tables_in
+from blendz_gmm.tables.memory import EmptyTable
 from blendz_gmm.tables.numbers import as_text
-from blendz_gmm.tables.table import UNNAMED_INDEX, RawTable
+from blendz_gmm.tables.renamed import RenamedTable
+from blendz_gmm.tables.table import UNNAMED_INDEX, Column, RawTable
 
 #: Unread photometry is looked for in the first files with this many different headers.
 _EXAMPLES = 5
@@ -46,6 +53,7 @@ def choose_table(path: Path, request: Request) -> RawTable:
     """The table that --table names, or else the only one, or else the only one with photometry."""
     options = request.options
     tables = tables_in(path, options.column_names and tuple(options.column_names))
+    tables = [_as_meant(table, request) for table in tables]
     if tables[0].format == "HDF5" and tables[0].location != "/table" and (record := read_provenance(path)):
         raise GmmzError(f"{path} is a gmmz {record.kind} file.\nGive a catalogue here.")
     if options.column_names and tables[0].format != "text":
@@ -65,6 +73,16 @@ def choose_table(path: Path, request: Request) -> RawTable:
     if len(photometric) != 1:
         raise GmmzError(f"{path} has {len(tables)} tables.\n{_pick(photometric or tables)}")
     return photometric[0]
+
+
+def _as_meant(table: RawTable, request: Request) -> RawTable:
+    """One row of vectors is one source if the vectors are of bands, and otherwise a table kept by column."""
+    source = table.as_one_row() if request.photometry and table.n_rows <= MAX_BANDS else None
+    if source is None or any(
+        len(f.members) > 1 for f in find_families(Columns(table), request.options.bands)
+    ):
+        return table
+    return source
 
 
 def _has_photometry(table: RawTable, request: Request) -> bool:
@@ -87,10 +105,15 @@ def plan_tables(
     planned: list[PlannedTable] = []
     plans: dict[tuple, Plan] = {}
     examples: list[tuple[int, Columns]] = []
+    affixes: dict[tuple, RawTable] = {}
     for table in tables:
         if table.n_rows == 0:
             continue
         header = tuple(table.columns.items())
+        if header not in affixes:
+            table = affixes[header] = without_affix(table)
+        elif isinstance(first := affixes[header], RenamedTable):
+            table = first.alike(table)
         if header not in plans:
             plans[header] = checked_plan(columns := Columns(table), request)
             warn_unlike_training(columns, request, plans[header])
@@ -98,6 +121,8 @@ def plan_tables(
         if examples[-1][0] != len(planned):
             table.keep(plans[header].column_names)
         planned.append(PlannedTable(table, plans[header]))
+    if not planned and request.may_be_empty:
+        return [_empty(table, request)], []
     if not planned:
         raise GmmzError(f"{name} has no rows of data.\nCheck the query or the step that made it.")
     planned = _settled(planned, request, name)
@@ -107,6 +132,18 @@ def plan_tables(
             unread.append(Unread(columns.name, *unread_photometry(columns, request, planned[place].plan)))
         columns.table.keep(planned[place].plan.column_names)
     return planned, unread
+
+
+def _empty(table: RawTable, request: Request) -> PlannedTable:
+    """A table with no rows. Where only values could tell its bands, it is given the plain layout's."""
+    bands = request.model_bands or ()
+    plain = {f"flux_{kind}{band}": Column(np.dtype(float)) for band in bands for kind in ("", "err_")}
+    with warnings.catch_warnings(action="ignore"):
+        with contextlib.suppress(GmmzError):
+            empty = without_affix(EmptyTable(table))
+            return PlannedTable(empty, plan_reading(Columns(empty), request))
+        empty = EmptyTable(table, plain)
+        return PlannedTable(empty, plan_reading(Columns(empty), request))
 
 
 def _settled(planned: list[PlannedTable], request: Request, name: str) -> list[PlannedTable]:

@@ -85,6 +85,7 @@ class CatalogueOptions:
     moment_columns: Names | None = None
     psf_size_column: str | None = None
     psf_moment_columns: Names | None = None
+    upper_limits: bool | None = None
 
     def __post_init__(self) -> None:
         for name, value in self.given().items():
@@ -188,6 +189,6 @@ _PARSERS: dict[str, Any] = {
     **dict.fromkeys(("zero_point", "ab_offset", "ebv_coefficients", "limiting_mag", "softening"), _per_band),
     **dict.fromkeys(("undetected_value", "unobserved_value", "unknown_redshift"), _numbers),
     "map_band": _band_map,
-    **dict.fromkeys(("deredden", "shapes"), as_switch),
+    **dict.fromkeys(("deredden", "shapes", "upper_limits"), as_switch),
     **dict.fromkeys(("moment_columns", "psf_moment_columns"), _moments),
 }

@@ -33,6 +33,8 @@ class Preset:
         dereddened: A regular expression for columns that the survey has corrected for dust already.
         recognise: A regular expression for flux or magnitude columns that only this survey has. They get
             `units` and `flags` even without `--preset`, if the file has one of any `recognise_with`.
+        limits: Such a pair for the column of 1-sigma limiting magnitudes. The errors then hold no limits.
+        carried: Columns that the output is to have too.
         filters: The bands' curves, as `train --filters` takes them.
     """
 
@@ -46,6 +48,8 @@ class Preset:
     unobserved_below: float | None = None
     nan_means: str | None = None
     flags: list[list[str]] = field(default_factory=list)
+    limits: list[str] = field(default_factory=list)
+    carried: list[str] = field(default_factory=list)
     dereddened: str = ""
     recognise: str = ""
     filters: str = ""

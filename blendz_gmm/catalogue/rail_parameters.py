@@ -21,6 +21,8 @@ from blendz_gmm.mixture.model import Model
 _CHOOSE_PHOTOMETRY = {"bands", "map_band", "flux_column", "mag_column"}
 #: An infinite magnitude is a non-detection to gmmz, so this marker is put in its place.
 _UNOBSERVED = -99.0
+#: RAIL's `mag_limits` are 5-sigma depths, and gmmz's are 1-sigma ones.
+_FIVE_TO_ONE = 2.5 * math.log10(5)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,7 +51,9 @@ class SharedParameters:
             present = [column for column in self.mag_limits or () if column in list(table.keys())]
             names = dict(zip(present, band_names(present, model), strict=True))
         limits = {
-            names[column]: limit for column, limit in (self.mag_limits or {}).items() if column in names
+            names[column]: limit + _FIVE_TO_ONE
+            for column, limit in (self.mag_limits or {}).items()
+            if column in names
         }
         options["limiting_mag"] = limits or None
         if self.nondetect_val is not None and math.isnan(self.nondetect_val):

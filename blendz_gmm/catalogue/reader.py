@@ -38,6 +38,7 @@ _MARKER_OPTIONS = (
     "preset",
     "column_names",
     "bad_error_costs",
+    "upper_limits",
     "unknown_redshift",
 )
 _SAMPLE_RUNS = 8
@@ -112,7 +113,7 @@ class Catalogue:
     def identity(self) -> str:
         """A digest of the content, which does not depend on where the files are or how they are read."""
         table = self.tables[0].table
-        if isinstance(table, MemoryTable) and not self.paths:
+        if not self.paths:
             plan = self.tables[0].plan
             return digest(table.content_bytes([*plan.ids, *plan.number_columns]))
         files = [table.path for table, _ in self.tables]
@@ -122,7 +123,7 @@ class Catalogue:
     def identity_with_extras(self) -> str:
         """As `identity`, which for a table in memory leaves out the extra columns."""
         table, plan = self.tables[0]
-        if isinstance(table, MemoryTable) and not self.paths:
+        if not self.paths:
             return digest(table.content_bytes(plan.column_names))
         return self.identity
 
@@ -203,7 +204,8 @@ def open_catalogue(
     extra_columns: Sequence[str] = (),
     photometry: bool = True,
     trained: Mapping[str, Any] | None = None,
-    positions: bool = False,
+    copied: str = "",
+    may_be_empty: bool = False,
 ) -> Catalogue:
     """Find out how to read `source`: a path, several paths, or a table or mapping of arrays in memory.
 
@@ -212,7 +214,9 @@ def open_catalogue(
         extra_columns: Columns to hand over unchanged, in `Sources.extra`.
         photometry: False if only ids, redshifts and extra columns are wanted.
         trained: A model's `reading`. Its columns come first; differences are warned of.
-        positions: Whether its sky coordinates, if it has any, are extra columns too.
+        copied: "ids" makes extra columns of those that its preset wants in the output, and "positions" of
+            any sky coordinates too.
+        may_be_empty: Whether a catalogue with no rows is taken.
     """
     options = options or CatalogueOptions()
     request = Request(
@@ -221,12 +225,23 @@ def open_catalogue(
         tuple(extra_columns),
         photometry,
         trained,
-        positions,
+        copied,
+        may_be_empty,
     )
-    if hasattr(source, "keys") or getattr(getattr(source, "dtype", None), "names", None):
+    if (
+        hasattr(source, "keys")
+        or hasattr(source, "column_names")
+        or getattr(getattr(source, "dtype", None), "names", None)
+    ):
         table = MemoryTable(source)
         return Catalogue(table.name, (), *plan_tables([table], request, table.name), options)
-    given = [Path(path) for path in ([source] if isinstance(source, str | os.PathLike) else source)]
+    try:
+        given = [Path(path) for path in ([source] if isinstance(source, str | os.PathLike) else source)]
+    except (TypeError, NotImplementedError) as error:
+        raise GmmzError(
+            f"A catalogue cannot be this {type(source).__name__}.\n"
+            "Give a path, a list of paths, an astropy, pandas or Arrow table, or a mapping of arrays."
+        ) from error
     files = expand(given)
     name = str(given[0]) + (f" and {len(given) - 1} more" if len(given) > 1 else "")
     tables = (choose_table(file, request) for file in files)

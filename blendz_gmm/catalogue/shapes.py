@@ -17,7 +17,7 @@ from blendz_gmm.catalogue.presets import Preset, load_preset, preset_names
 from blendz_gmm.errors import GmmzError, GmmzWarning
 
 #: The columns to read, by the name of the option that gives them. The rest are found beside those.
-ShapeColumns = dict[str, tuple[str, ...]]
+ShapeColumns = dict[str, tuple[Ref, ...]]
 
 _PLAIN = {"size_column": "size", "elongation_column": "elongation", "psf_size_column": "psf_size"}
 _OF_THE_SOURCE = {"size_column", "elongation_column", "moment_columns"}
@@ -44,7 +44,7 @@ def find_shapes(
     trained = {option: names for option, names in trained.items() if option in SHAPE_OPTIONS}
     named = _named(settings)
     found = {
-        option: tuple(columns.require(name, f"Correct {flag(option)}.") for name in names)
+        option: tuple(columns.ref(name, f"Correct {flag(option)}.") for name in names)
         for option, names in named.items()
     }
     if not found.keys() & _OF_THE_SOURCE:
@@ -64,11 +64,6 @@ def find_shapes(
             "beside i_ixx, so fewer blends will be found."
         )
         warnings.warn(message, GmmzWarning, stacklevel=2)
-    for name in (name for names in found.values() for name in names):
-        if columns[name].shape:
-            raise GmmzError(
-                f"The column {name!r} of {columns.name} is a vector.\nGive shapes as one number a row."
-            )
     return found
 
 
@@ -76,13 +71,13 @@ def shape_candidates(columns: Columns, preset: Preset | None) -> tuple[str, ...]
     """The columns that --shapes would read for the sources themselves, or else some that look like sizes."""
     with contextlib.suppress(GmmzError):
         usual = _usual(columns, preset)
-        return tuple(name for option, names in usual.items() if option in _OF_THE_SOURCE for name in names)
+        return tuple(str(ref) for option, refs in usual.items() if option in _OF_THE_SOURCE for ref in refs)
     return tuple(name for name in columns if _SIZE_LIKE.fullmatch(name))[:3]
 
 
 def flag_columns(found: ShapeColumns) -> list[str]:
     """Those of the columns that are switches."""
-    return [name for key, names in found.items() if key.endswith("_flags") for name in names]
+    return [ref.column for key, refs in found.items() if key.endswith("_flags") for ref in refs]
 
 
 def _failure_flags(columns: Columns, found: ShapeColumns) -> ShapeColumns:
@@ -90,14 +85,14 @@ def _failure_flags(columns: Columns, found: ShapeColumns) -> ShapeColumns:
         f"{option}_flags": [match.expand(name)]
         for option in ("moment_columns", "psf_moment_columns")
         for pattern, name in _FAILED
-        if option in found and (match := re.fullmatch(pattern, found[option][0], re.IGNORECASE))
+        if option in found and (match := re.fullmatch(pattern, str(found[option][0]), re.IGNORECASE))
     }
     return _present(columns, wanted)
 
 
 def _third_moments(columns: Columns, found: ShapeColumns) -> ShapeColumns:
     """They need the major axis, from the second moments of their band or else from `position_angle`."""
-    match = re.fullmatch("(.*)ixx", found.get("moment_columns", [""])[0], re.IGNORECASE)
+    match = re.fullmatch("(.*)ixx", str(found.get("moment_columns", [""])[0]), re.IGNORECASE)
     band = match[1] if match else ""
     needed = {THIRD: [band + name for name in THIRD_NAMES]}
     needed |= {} if "moment_columns" in found else {"angle": ["position_angle"]}
@@ -111,14 +106,18 @@ def _third_moments(columns: Columns, found: ShapeColumns) -> ShapeColumns:
     return present | _present(columns, optional)
 
 
-def _named(settings: Settings) -> ShapeColumns:
+def _named(settings: Settings) -> dict[str, tuple[str, ...]]:
     values = {option: settings[option] for option in SHAPE_OPTIONS if option in settings}
     return {option: (names,) if isinstance(names, str) else names for option, names in values.items()}
 
 
 def _present(columns: Columns, wanted: Mapping[str, Sequence[str]]) -> ShapeColumns:
-    spelt = {option: tuple(filter(None, map(columns.find, names))) for option, names in wanted.items()}
-    return {option: names for option, names in spelt.items() if len(names) == len(wanted[option])}
+    found = {}
+    for option, names in wanted.items():
+        with contextlib.suppress(GmmzError):
+            if all(columns.find(name) or columns.find(name.partition("[")[0]) for name in names):
+                found[option] = tuple(columns.ref(name, "") for name in names)
+    return found
 
 
 def _usual(columns: Columns, preset: Preset | None) -> ShapeColumns:
@@ -153,8 +152,8 @@ def read_shapes(found: ShapeColumns, values: Values, size: int) -> FloatArray:
         """The columns of `key`, with NaN where they are absent or flagged."""
         if key not in found:
             return np.full((count, size), np.nan)
-        failed = sum(values(Ref(name)) > 0 for name in found.get(f"{key}_flags", ()))
-        return np.where(failed, np.nan, [values(Ref(name)) for name in found[key]])
+        failed = sum(values(ref) > 0 for ref in found.get(f"{key}_flags", ()))
+        return np.where(failed, np.nan, [values(ref) for ref in found[key]])
 
     def positive(option: str) -> FloatArray:
         (column,) = read(option)

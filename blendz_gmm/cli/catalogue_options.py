@@ -58,6 +58,7 @@ _OPTIONS: dict[str, tuple[str | tuple[str, ...], str]] = {
         "Flags that make a band unobserved where set, or none; a survey's by default.",
     ),
     "bad_error_costs": (ERROR_COSTS, "What an impossible error makes unusable; its band by default."),
+    "upper_limits": ("", "Take a flux with a negative error for a non-detection, as CIGALE writes them."),
     "limiting_mag": ("BAND=MAG,...", "1-sigma AB depths, for non-detections that have no error."),
     "shapes": ("", "Use sizes and ellipticities, from the survey's usual columns; on if a column is named."),
     "size_column": ("NAME", "Each source's radius, such as the half-light radius, with the seeing left in."),
@@ -71,7 +72,9 @@ _OPTIONS: dict[str, tuple[str | tuple[str, ...], str]] = {
 def _option(name: str) -> Callable[[Any], Any]:
     shape, text = _OPTIONS[name]
     if not shape:
-        return click.option(f"--{name}/--no-{name}", cls=CatalogueOption, default=None, help=text)
+        return click.option(
+            f"{flag(name)}/{flag(f'no_{name}')}", cls=CatalogueOption, default=None, help=text
+        )
     return click.option(
         flag(name),
         cls=click.Option if name == "bands" else CatalogueOption,

@@ -76,7 +76,7 @@ def _catalogue_lines(summary: CatalogueSummary) -> Iterator[str]:
     if plan.covariance:
         yield from _wrapped("covariances", ", ".join(catalogue.reading["covariance"]))
     if plan.shapes:
-        yield from _wrapped("shapes", ", ".join(name for names in plan.shapes.values() for name in names))
+        yield from _wrapped("shapes", ", ".join(str(ref) for refs in plan.shapes.values() for ref in refs))
     if not any(band.recipe.dust for band in summary.bands):
         done = all(is_dereddened(band.recipe.measurement.value.column) for band in summary.bands)
         yield f"  dust: {'corrected by the survey' if done else 'not corrected'}"

@@ -52,6 +52,12 @@ _USUAL = (Path("single.hdf5"), Path("redshifts.fits"))
 )
 @click.option("--weights", metavar="COLUMN", help="Weight the sources by this column, which infer carried.")
 @click.option("--bins", type=_FILE, help="Also write each source's bin to this file.")
+@click.option(
+    "--first-id",
+    type=int,
+    metavar="N",
+    help="Number the sources in --bins from N, as DESC's n(z) challenge wants.",
+)
 @click.option("--realisations", type=_FILE, help="Also write draws of each bin's n(z) to this file.")
 @click.option(
     "--realisation-count",

@@ -7,12 +7,13 @@ import functools
 import importlib
 import inspect
 import textwrap
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import MISSING, fields
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import click
 
+from blendz_gmm.catalogue.options import CatalogueOptions
 from blendz_gmm.cli.main import COMMANDS
 from blendz_gmm.cli.options import CatalogueOption
 
@@ -68,6 +69,15 @@ def with_options_of(
         return checked
 
     return decorate
+
+
+def split_options(options: Mapping[str, Any], kind: Callable[..., Any]) -> tuple[CatalogueOptions, Any]:
+    """The reading options, and the settings of class `kind` that the rest make."""
+    about_reading = {entry.name for entry in fields(CatalogueOptions)}
+    reading = {name: value for name, value in options.items() if name in about_reading}
+    return CatalogueOptions(**reading), kind(
+        **{name: options[name] for name in options.keys() - about_reading}
+    )
 
 
 def reference_page() -> str:

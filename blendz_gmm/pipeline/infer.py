@@ -17,6 +17,7 @@ from blendz_gmm.pipeline.inputs.survey_inputs import (
     carried_units,
     open_survey,
     run_provenance,
+    to_carry,
     warn_of_results,
     with_catalogue_columns,
     with_selection_band,
@@ -45,7 +46,7 @@ def run_infer(
     engine = Inference(model, with_selection_band(settings, catalogue, model))
     engine.warn_of_idle_settings()
     rows = job.rows(catalogue.n_rows)
-    layout, carried = with_catalogue_columns(by_path(engine.layout), catalogue, job.carry)
+    layout, carried = with_catalogue_columns(by_path(engine.layout), catalogue, to_carry(job, catalogue))
     byte_map = ByteMap(len(rows), layout, {"pdf_name": "interp", "xvals": engine.grid})
     provenance = run_provenance(Format.POSTERIOR, engine.settings, catalogue, job.shard, model)
     run = Run.of(provenance, list(carried))

@@ -14,7 +14,7 @@ import numpy as np
 from blendz_gmm.arrays import Array
 from blendz_gmm.atomic import check_outputs
 from blendz_gmm.catalogue.options import CatalogueOptions
-from blendz_gmm.errors import GmmzError, GmmzWarning
+from blendz_gmm.errors import GmmzError, GmmzWarning, warn_of_no_effect
 from blendz_gmm.evaluation.tomography_table import bin_concerns
 from blendz_gmm.inference.blend_rule import BlendRule
 from blendz_gmm.inference.cuts import Cut
@@ -55,7 +55,9 @@ def run_nz(
 ) -> Tomography:
     """Find each bin's n(z), and write the files that are named. `progress` is told of finished folds."""
     survey = Survey(posteriors, settings.weights, settings.cuts)
-    id_type = survey.id_type() if bins else None
+    id_type = survey.id_type() if bins and settings.first_id is None else np.dtype(np.int64)
+    if settings.first_id is not None and not bins:
+        warn_of_no_effect("--first-id", "without --bins")
     source = model or find_model(survey.record, survey.paths[0])
     model, recorded = open_model(source, survey.record, survey.paths[0])
     near = source if isinstance(source, Path) else survey.paths[0]
@@ -114,9 +116,11 @@ def run_nz(
     result = Tomography(
         survey.grid, np.array([each.pdf for each in found]), _columns(edges, tally, found), provenance
     )
-    if bins and id_type is not None:
+    if bins:
         chunks = ((chunk.column("id"), survey.bins(chunk, settings)) for chunk in survey.chunks())
-        write_bins(bins, replace(provenance, format=Format.BINS), survey.n_rows, id_type, chunks)
+        write_bins(
+            bins, replace(provenance, format=Format.BINS), survey.n_rows, id_type, chunks, settings.first_id
+        )
     if realisations:
         draws = np.array([each.realisations for each in found])
         write_realisations(realisations, replace(provenance, format=Format.REALISATIONS), survey.grid, draws)

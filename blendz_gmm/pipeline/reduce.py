@@ -25,6 +25,7 @@ from blendz_gmm.pipeline.inputs.survey_inputs import (
     carried_units,
     open_survey,
     run_provenance,
+    to_carry,
     warn_of_results,
     with_catalogue_columns,
     with_selection_band,
@@ -89,10 +90,6 @@ def run_reduce(
         options = replace(options, blend_prior="fit")
     catalogue = open_survey(job, model, settings, options.column, positions=True)
     check_outputs(outputs, catalogue.paths, replacing)
-    carry = [
-        *job.carry,
-        *(name for name in catalogue.extra_dtypes if name not in (*job.carry, options.column)),
-    ]
     if options.column:
         check_prior_column(options.column, catalogue.extra_dtypes[options.column], catalogue.name)
 
@@ -102,7 +99,9 @@ def run_reduce(
     engines = BothHypotheses(model, settings, not options.ignore_depth)
     engines.blended.warn_of_idle_settings()
     columns = Reducer.layout(engines, compact=pz is not None)
-    layout, carried = with_catalogue_columns(by_path(columns), catalogue, carry)
+    layout, carried = with_catalogue_columns(
+        by_path(columns), catalogue, to_carry(job, catalogue, options.column)
+    )
     asked = options.record | {
         "carry": list(carried),
         "pz": pz is not None,
@@ -127,7 +126,7 @@ def run_reduce(
             reducer = Reducer(engines, rule, compact=pz is not None)
             finished = odds.finish(reducer, rows)
         task = ReduceTask(
-            catalogue, engines.blended, rows.start, partial.store, carried, reducer, options.column, *finished
+            catalogue, engines.blended, rows.start, partial.store, carried, reducer, options.column, finished
         )
         results, reused, workers = fill(partial, task, Run.of(replace(provenance, results=found)), job)
         tally, outlook = DecisionTally(), list[dict[str, Any]]()

@@ -84,11 +84,6 @@ def run_train(
     return model
 
 
-def trained(inputs: TrainingInputs, settings: TrainingSettings, workers: int | None) -> Model:
-    """The model of `inputs`, which is not written."""
-    return run_train(inputs, None, settings, workers=workers)
-
-
 def _write_suspects(path: Path, galaxies: TrainingSet, provenance: Provenance, model: Model) -> None:
     """The galaxies whose redshifts are probably wrong, the likeliest first."""
     assert galaxies.p_wrong is not None

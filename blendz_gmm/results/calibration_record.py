@@ -54,6 +54,7 @@ class StoredCalibration:
 
     Attributes:
         column: The one that gave each source its own prior, if any did.
+        reading: How its catalogue was read.
         identity: A digest of the priors.
         record: What the header of a table that takes them says.
     """
@@ -61,6 +62,7 @@ class StoredCalibration:
     def __init__(self, path: Path) -> None:
         self.path, table = path, identify(path, *EVIDENCE_FORMATS)
         results, self.column = table.results, table.settings.get("blend_prior_column")
+        self.reading = table.settings.get("reading", {})
         if not results.keys() & {"priors", "calibration"}:
             raise GmmzError(
                 f"{path} holds no calibration, since gmmz {table.gmmz_version} made it without labels.\n"

@@ -69,8 +69,12 @@ def write_bins(
     n_rows: int,
     id_type: np.dtype,
     chunks: Iterable[tuple[Array, IntArray]],
+    first_id: int | None = None,
 ) -> None:
-    """Consecutive chunks of ids and bins. Each column is a dataset, which is how RAIL reads tables."""
+    """Consecutive chunks of ids and bins. Each column is a dataset, which is how RAIL reads tables.
+
+    With `first_id`, the rows are numbered from it instead.
+    """
     with atomic_output(path) as temporary, create_file(temporary, path) as file:
         file.attrs.update(provenance.to_attributes())
         ids = file.create_dataset("object_id", (n_rows,), id_type)
@@ -78,6 +82,7 @@ def write_bins(
         start = 0
         for own_ids, own_bins in chunks:
             rows = slice(start, start := start + len(own_ids))
+            own_ids = own_ids if first_id is None else first_id + np.arange(rows.start, rows.stop)
             ids[rows], bins[rows] = own_ids.astype(id_type), own_bins
 
 

@@ -113,15 +113,17 @@ class FitsTable(RawTable):
 
     format = "FITS"
 
-    def __init__(self, path: Path, content: FileBytes, header: Header, number: int, offset: int) -> None:
+    def __init__(
+        self, path: Path, content: FileBytes, header: Header, number: int, offset: int, fold: bool = True
+    ) -> None:
         super().__init__(path)
         self._content, self._offset = content, offset
         self._row_bytes, self.n_rows = int(header["NAXIS1"]), int(header["NAXIS2"])
         self.location, self.aliases = str(number), (header["EXTNAME"],) if header.get("EXTNAME") else ()
         self.columns, self._fields = {}, {}
         position, n_columns = 0, _count_columns(header, self.name)
-        self.n_rows = (folded := _rows_in_one_row(header, n_columns)) or self.n_rows
-        self._by_column = bool(folded)
+        self.n_rows = (folded := fold and _rows_in_one_row(header, n_columns)) or self.n_rows
+        self._by_column, self._header = bool(folded), header if folded else None
         for index in range(1, n_columns + 1):
             field, column = _describe(header, index, position, folded or 1)
             position = field.offset + field.stored.itemsize * (folded or 1)
@@ -130,6 +132,13 @@ class FitsTable(RawTable):
             self._fields[name] = field
         if header["XTENSION"] != "TABLE" and position != self._row_bytes:
             raise ValueError(f"its columns take {position} bytes, but its rows have {self._row_bytes}")
+
+    def as_one_row(self) -> RawTable | None:
+        if self._header is None:
+            return None
+        return type(self)(
+            Path(self.name), self._content, self._header, int(self.location), self._offset, fold=False
+        )
 
     def _read(self, names: Sequence[str], start: int, stop: int) -> Chunk:
         if self._by_column:

@@ -142,6 +142,17 @@ def _column(file: pq.ParquetFile, field: pa.Field, unit: str) -> Column:
     )
 
 
+def from_arrow(values: Any) -> Array:
+    """A column in memory. A nested one, other than lists of numbers, becomes a type that nothing reads."""
+    array = values if isinstance(values, pa.Array | pa.ChunkedArray) else pa.array(values)
+    array = array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
+    if _is_list(array.type) and pa.types.is_floating(array.type.value_type):
+        return _vectors(array, (max(array.value_lengths().drop_null().to_pylist(), default=1),))
+    if (dtype := _dtype(array.type)) is None:
+        return np.zeros(len(array), "V1")
+    return to_numpy(array, Column(dtype))
+
+
 def to_numpy(array: pa.Array, column: Column) -> Array:
     """One column, in the type that `column` declares."""
     dtype = np.dtype(column.dtype)

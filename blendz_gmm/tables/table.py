@@ -118,6 +118,24 @@ class RawTable(ABC):
             values[name] = np.ma.masked_where(hidden, values[name])
         return values
 
+    def own_name(self, name: str) -> str:
+        """What it calls the column, or the pattern, that its file calls `name`."""
+        return name
+
+    def stored_name(self, name: str) -> str:
+        """The reverse of that."""
+        return name
+
+    def as_one_row(self) -> RawTable | None:
+        """If its file holds one row of vectors, which it reads as many rows: the other reading."""
+        return None
+
+    def content_bytes(self, names: Iterable[str]) -> Iterator[bytes]:
+        """The content of some columns, on which the identity of a table in memory can rest."""
+        for name, values in sorted(self._read(list(set(names)), 0, self.n_rows).items()):
+            yield name.encode()
+            yield repr(values.tolist()).encode() if values.dtype.kind in "OT" else values.tobytes()
+
     def keep(self, names: Iterable[str]) -> None:
         """Forget all other columns, so that a catalogue of many wide files stays small."""
         wanted = {spelling for name in names for spelling in (name, f"{name}.mask")}

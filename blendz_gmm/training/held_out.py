@@ -113,15 +113,18 @@ class HeldOut:
         )
         return best if gain.mean() > least else (1.0, as_given)
 
-    def colour_odds(self, error_scale: float, seed: int) -> FloatArray | None:
-        """The colours' ln odds of a blend, for the galaxies and for as many sums: shape (2, galaxies)."""
+    def colour_odds(self, error_scale: float, band: int, seed: int) -> FloatArray | None:
+        """The colours' ln odds of a blend, for the galaxies and for as many sums: shape (2, galaxies).
+
+        They are at a given flux in `band`, and a correction of them holds for that selection band alone.
+        """
         rng, ln_odds = np.random.default_rng([seed, 8]), []
         for model, held in self.folds:
-            detected = held[held.photometry.signal_to_noise[:, held.reference] > 3]
+            detected = held[held.photometry.signal_to_noise[:, band] > 3]
             if len(detected) <= len(held) / 2:
                 return None
             photometry = detected.photometry.with_error_scale(error_scale)
-            ln_odds.append(_judge(replace(model, shapes=None), photometry, rng, self.threads))
+            ln_odds.append(_judge(replace(model, shapes=None), photometry, band, rng, self.threads))
         singles_then_sums = np.concatenate(ln_odds, axis=1)
         return singles_then_sums[:, np.isfinite(singles_then_sums).all(axis=0)]
 
@@ -178,12 +181,13 @@ def describe(comparison: Comparison) -> dict[str, float]:
     return {name: scores[name] for name in ("count", "rms", "mad", "outlier_rate", "cde_loss", "pit_ks")}
 
 
-def _judge(model: Model, singles: Photometry, rng: np.random.Generator, threads: Threads) -> FloatArray:
+def _judge(
+    model: Model, singles: Photometry, band: int, rng: np.random.Generator, threads: Threads
+) -> FloatArray:
     """The ln odds of the colours at each source's brightness, for `singles` and for as many sums."""
-    engines = [Inference(model, replace(_ROUGH, constituents=count)) for count in (1, 2)]
-    share = engines[0].brightness.companion_share(
-        singles.flux[:, model.reference_index], rng.random(len(singles))
-    )
+    rough = replace(_ROUGH, selection_band=model.bands[band])
+    engines = [Inference(model, replace(rough, constituents=count)) for count in (1, 2)]
+    share = engines[0].brightness.companion_share(singles.flux[:, band], rng.random(len(singles)))
 
     def ln_odds(photometry: Photometry) -> FloatArray:
         one, two = (engine.run(photometry, np.arange(len(photometry))) for engine in engines)
@@ -191,7 +195,7 @@ def _judge(model: Model, singles: Photometry, rng: np.random.Generator, threads:
             one["ln_evidence"] - one["ln_brightness_evidence"]
         )
 
-    return np.array(list(threads.fits(ln_odds, [singles, _sums(singles, model.reference_index, share, rng)])))
+    return np.array(list(threads.fits(ln_odds, [singles, _sums(singles, band, share, rng)])))
 
 
 def _sums(singles: Photometry, reference: int, share: FloatArray, rng: np.random.Generator) -> Photometry:

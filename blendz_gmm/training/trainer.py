@@ -28,7 +28,7 @@ from blendz_gmm.training.held_out import (
     odds_correction,
 )
 from blendz_gmm.training.hidden_blends import weigh_singles
-from blendz_gmm.training.sample import TrainingSet, column_quantiles
+from blendz_gmm.training.sample import TrainingSet, column_quantiles, cut_band
 from blendz_gmm.training.settings import ROUGH_TOLERANCE, TrainingSettings
 from blendz_gmm.training.shapes import HALF_NOTICED, fit_shapes
 from blendz_gmm.training.size import choose_components
@@ -184,7 +184,9 @@ def _test_on_held_out(
             error_scale, comparison = held_out.error_scale(comparison)
         if settings.sharpen:
             sharpening, comparison = held_out.sharpening(error_scale, comparison)
-        if (ln_odds := held_out.colour_odds(error_scale, settings.seed)) is not None:
+        band = cut_band(galaxies.target or galaxies.photometry, shallow=True)
+        band = galaxies.reference if band is None else band
+        if (ln_odds := held_out.colour_odds(error_scale, band, settings.seed)) is not None:
             odds = odds_correction(ln_odds)
             record["blend_test"] = blend_test(ln_odds, odds)
     corrections = {"error_scale": error_scale, "sharpening": sharpening, "odds_correction": odds}

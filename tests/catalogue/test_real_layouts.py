@@ -278,7 +278,7 @@ def test_luptitudes():
         -2.5 / np.log(10) * (np.arcsinh(flux / flux_of_magnitude(0) / (2 * softening)) + np.log(softening))
     )
     table = made(errors="lupterr_<F606W,F814W>", lupt_F606W=luptitude, lupt_F814W=luptitude)
-    warning_of(table, "named as asinh ones.*--softening")
+    warning_of(table, "named as asinh or hyperbolic ones.*--softening")
     np.testing.assert_allclose(
         read(table, softening=f"F606W={softening},F814W={softening}").photometry.flux.T, [flux] * 2
     )

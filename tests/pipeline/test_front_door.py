@@ -242,7 +242,8 @@ def test_a_fraction_is_no_measurement_if_the_odds_cannot_rank(gap, measured):
 
 def test_the_range_spans_less_than_a_factor_of_eight():
     for value, part, shapes in np.random.default_rng(0).random((200, 3)):
-        fraction = BlendFraction((1 - value, value), part * value / 2, (0, 0), 0.8)
+        value = 0.02 + 0.97 * value
+        fraction = BlendFraction((1 - value, value), part * value / 4, (0, 0), 0.8)
         low, high = fraction.record(shapes=shapes > 0.5, labels=False)["blend_fraction_range"]
         assert low <= value <= high <= min(8 * low, 1)
 

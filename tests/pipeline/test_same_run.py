@@ -230,3 +230,9 @@ def test_a_carried_name_comes_back_or_is_refused_before_the_work(survey, monkeyp
         else:
             assert list(table[name.replace("p_blend", "catalogue_p_blend")]) == [3] * 5
     assert refused < len(names) - 1 and (refused or suffix != "fits")
+
+
+def test_a_survey_that_seems_all_blends_is_warned_of(survey):
+    survey[survey["n"] == 2].write("pairs.fits")
+    assert "which no survey has" in run(f"{REDUCE} pairs.fits")
+    assert "which no survey has" not in run(f"{REDUCE} survey.fits --overwrite")

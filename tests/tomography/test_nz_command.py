@@ -6,6 +6,7 @@ import shutil
 import tracemalloc
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 from astropy.table import Table
@@ -188,8 +189,9 @@ def test_the_model_must_be_the_posteriors_and_its_target_is_needed():
     assert "Name it with --model" in run(NZ, 1)
     assert "is not the one that made single.hdf5" in run(f"{NZ} --model prior.hdf5", 1)
     run("infer survey.fits --model prior.hdf5 --workers 1 --keep-samples 0 --overwrite")
+    Path("survey.fits").rename("moved.fits")
     assert "Give that catalogue with --target" in run(NZ, 1)
-    assert "600 held-out" in run(f"{NZ} --target survey.fits")
+    assert "600 held-out" in run(f"{NZ} --target moved.fits")
 
 
 def test_the_pz_from_select_keeps_its_bands_and_its_shard():
@@ -208,3 +210,18 @@ def test_the_pz_from_select_keeps_its_bands_and_its_shard():
     ]
     assert "same sources" in run(f"{NZ} pz1.hdf5 pz1.hdf5", 1)
     assert "Merge the posteriors' shards first" in run("merge pz1.hdf5 pz2.hdf5", 1)
+
+
+def test_the_challenges_get_their_ids():
+    survey = make_table(50)
+    table = {"object_id": 9 + survey["id"]}
+    for band in BANDS:
+        flux = abs(survey[f"flux_{band}"].value)
+        table |= {f"mag_{band}_lsst": 31.4 - 2.5 * np.log10(flux), f"mag_{band}_lsst_err": 30 / flux}
+    single = gmmz.infer(table, "prior.hdf5", preset="desc")
+    gmmz.reduce(table, "prior.hdf5", preset="desc", pz="pz.hdf5", blend_prior=0.1, draws=32)
+    for each in (single, gmmz.load_posterior("pz.hdf5")):
+        np.testing.assert_array_equal(each["object_id"], table["object_id"])
+    run(f"{NZ} --bins bins.hdf5 --first-id 1000000")
+    with h5py.File("bins.hdf5") as file:
+        np.testing.assert_array_equal(file["object_id"], 1_000_000 + np.arange(1500))

@@ -11,6 +11,7 @@ from toy_models import as_columns, bounded_sources, infer, mock_galaxies, toy_mo
 import blendz_gmm as gmmz
 from blendz_gmm.inference.scores import cde_loss, ks_distance, pit, point_scores
 from blendz_gmm.photometry import Photometry
+from blendz_gmm.training.held_out import HeldOut
 from blendz_gmm.training.settings import TrainingSettings
 
 
@@ -127,3 +128,15 @@ def test_sharpening_is_a_power_of_pz_and_weights_the_samples(power):
     weighted, unweighted = np.sqrt([(sharp["samples/weight"] * squares).sum(axis=1), squares.mean(axis=1)])
     assert np.mean(weighted / sharp["ancil/zstd"]) == pytest.approx(1, abs=0.03)
     assert np.mean(unweighted / sharp["ancil/zstd"]) != pytest.approx(1, abs=0.1)
+
+
+def test_the_odds_are_corrected_in_the_band_that_the_survey_is_cut_in(monkeypatch):
+    bands, original = [], HeldOut.colour_odds
+    monkeypatch.setattr(HeldOut, "colour_odds", lambda *given: bands.append(given[2]) or original(*given))
+    photometry, redshift = mock_galaxies(2400, 4, seed=0)
+    kept = photometry.flux[:, 1] > np.median(photometry.flux[:, 1])
+    for rows in (kept, np.arange(1200)):
+        train_model(
+            photometry[rows], redshift[rows], TrainingSettings(components=4, fits=1, reference_band="b03")
+        )
+    assert bands == [1, 2]  # the mock itself is cut in its middle band

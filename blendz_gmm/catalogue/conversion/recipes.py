@@ -30,6 +30,9 @@ class Markers:
     unobserved: Sequence[float] | None = None
     nan_is_undetected: bool = False
     unobserved_below: float | None = None
+    negative_error_is_limit: bool = False
+    #: Whether the error column of magnitudes holds the limit of a non-detection, as in BPZ.
+    error_holds_limit: bool = True
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,7 @@ class Recipe:
         error_scale: The error's unit over the flux's.
         softening: The b of asinh magnitudes, in nJy.
         depth: The error in nJy of a non-detection that has none of its own.
+        limit: A column of 1-sigma limiting magnitudes, which comes before that.
         flags: The band is unobserved where any of these is set.
     """
 
@@ -73,6 +77,7 @@ class Recipe:
     markers: Markers = field(default_factory=Markers)
     depth: float | None = None
     flags: tuple[Ref, ...] = ()
+    limit: Ref | None = None
 
     @property
     def refs(self) -> list[Ref]:
@@ -81,6 +86,7 @@ class Recipe:
             self.measurement.value,
             *([error.ref] if error else []),
             *([self.dust.ref] if self.dust else []),
+            *([self.limit] if self.limit else []),
         ]
 
 
@@ -108,6 +114,9 @@ def convert(recipe: Recipe, values: Values) -> Converted:
         value, stored = values(measurement.value), values(measurement.error.ref)
         sigma = standard_deviation(stored, measurement.error.kind) * recipe.error_scale
         undetected = _undetected(value, markers, is_magnitude)
+        if markers.negative_error_is_limit and not is_magnitude:
+            limited = (value > 0) & (stored < 0) & ~_is_marker(stored, _FLUX_MARKERS, False)
+            undetected, sigma = undetected | limited, np.where(limited, -sigma, sigma)
         unobserved = ~undetected & _unobserved(value, stored, sigma, markers, is_magnitude)
         for ref in recipe.flags:
             failed = np.abs(values(ref)) > 0
@@ -116,7 +125,8 @@ def convert(recipe: Recipe, values: Values) -> Converted:
         unit = (recipe.scale or 1.0) * 10 ** (-0.4 * recipe.ab_offset)
         no_depth = undetected
         if undetected.any():
-            limit = _limit(stored, sigma, is_magnitude, (recipe.depth or np.nan) / unit)
+            limits = values(recipe.limit) if recipe.limit else stored * markers.error_holds_limit
+            limit = _limit(limits, sigma, is_magnitude, (recipe.depth or np.nan) / unit)
             flux, error = np.where(undetected, 0.0, flux), np.where(undetected, limit, error)
             no_depth = undetected & np.isnan(limit)
             unobserved |= no_depth
@@ -197,7 +207,7 @@ def _from_magnitude(
 
 
 def _limit(stored: FloatArray, sigma: FloatArray, is_magnitude: bool, depth: float) -> FloatArray:
-    """The error of a non-detection. With magnitudes, the error column holds the 1-sigma limit, as in BPZ."""
+    """The error of a non-detection. With magnitudes, `stored` has the 1-sigma limit."""
     if is_magnitude:
         return np.where((stored > 10) & (stored < 45), flux_of_magnitude(stored), depth)
     return np.where((sigma > 0) & (sigma < _HUGE), sigma, depth)

@@ -62,6 +62,7 @@ def make_recipes(
         settings.get("unobserved_value"),
         settings.get("nan_means", preset and preset.nan_means) == "undetected",
         preset.unobserved_below if preset and "unobserved_value" not in settings else None,
+        bool(settings.get("upper_limits")),
     )
     recipes = []
     for measurement in measurements:
@@ -85,7 +86,11 @@ def make_recipes(
         flags = _flags(columns, measurement, settings, survey)
         limit = own["limiting_mag"].get(band)
         depth = None if limit is None else float(flux_of_magnitude(limit))
-        recipes.append(replace(recipe, dust=dust.get(band), markers=markers, depth=depth, flags=flags))
+        recipe = replace(recipe, dust=dust.get(band), markers=markers, depth=depth, flags=flags)
+        if survey and survey.limits and measurement.quantity == "mag":
+            column = next(iter(_beside(columns, measurement, [survey.limits])), None)
+            recipe = replace(recipe, limit=column, markers=replace(markers, error_holds_limit=False))
+        recipes.append(recipe)
     _check_units(columns, recipes)
     if settings.get("flag_column", ("none",)) != ("none",) and not any(recipe.flags for recipe in recipes):
         raise GmmzError(
@@ -101,12 +106,13 @@ def _flags(
     if "flag_column" in settings:
         refs = [column_for(columns, pattern, measurement) for pattern in settings["flag_column"]]
         return tuple(filter(None, refs))
-    rules = (
-        [(re.fullmatch(old, measurement.value.column, re.IGNORECASE), new) for old, new in survey.flags]
-        if survey
-        else []
-    )
-    names = (columns.find(match.expand(new)) for match, new in rules if match)
+    return _beside(columns, measurement, survey.flags if survey else [])
+
+
+def _beside(columns: Columns, measurement: Measurement, rules: Sequence[Sequence[str]]) -> tuple[Ref, ...]:
+    """The columns that a preset's pairs of a pattern and a replacement name after a measurement."""
+    matches = ((re.fullmatch(old, measurement.value.column, re.IGNORECASE), new) for old, new in rules)
+    names = (columns.find(match.expand(new)) for match, new in matches if match)
     return tuple(Ref(name) for name in dict.fromkeys(names) if name)
 
 
@@ -128,7 +134,13 @@ def _per_band(settings: Settings, name: str, measurements: Sequence[Measurement]
 
 def _warn_of_unused(columns: Columns, measurements: Sequence[Measurement], settings: Settings) -> None:
     quantities = {measurement.quantity for measurement in measurements}
-    needs = {"flux_unit": "flux", "zero_point": "flux", "mag_system": "mag", "softening": "mag"}
+    needs = {
+        "flux_unit": "flux",
+        "zero_point": "flux",
+        "mag_system": "mag",
+        "softening": "mag",
+        "upper_limits": "flux",
+    }
     for name in settings.keys() & needs.keys():
         if needs[name] not in quantities:
             kind = "magnitudes" if needs[name] == "flux" else "fluxes"
@@ -218,11 +230,11 @@ def _magnitude_recipe(
         )
     if softening and settings.get("mag_system", usual.get("mag_system")) == "asinh":
         return Recipe(measurement, "asinh mag", 1.0, softening=softening * MAGGY)
-    if re.search("lupt|asinh", name.lower()) and "mag_system" not in settings:
+    if re.search("lupt|asinh|(?<![a-z])hyp", name.lower()) and "mag_system" not in settings:
         warnings.warn(
-            f"The magnitudes of {columns.name} are named as asinh ones, but are read as ordinary ones, which "
-            "makes faint sources too bright. Give each band's b in maggies with --softening BAND=B,... or, "
-            "if they are SDSS's, give --mag-system asinh.",
+            f"The magnitudes of {columns.name} are named as asinh or hyperbolic ones, but are read as "
+            "ordinary ones, which makes faint sources too bright. Give each band's b in maggies with "
+            "--softening BAND=B,... or, if they are SDSS's, give --mag-system asinh.",
             GmmzWarning,
             stacklevel=2,
         )

@@ -35,11 +35,63 @@ _SPELLINGS = (
     (r"(?i)magg(y|ys|ies?)|mgy", "maggies"),
     (r"cgs|erg/s/cm2/Hz", "erg/s/cm2/Hz"),
 )
+_OF_THE_SKY = frozenset(
+    [
+        "pix",
+        "pixel",
+        "pixels",
+        "px",
+        "deg",
+        "degree",
+        "degrees",
+        "rad",
+        "radian",
+        "arcsec",
+        "arcmin",
+        "mas",
+        "sr",
+        "steradian",
+    ]
+)
+_NO_LIGHT = frozenset(
+    [
+        "m",
+        "km",
+        "cm",
+        "nm",
+        "um",
+        "aa",
+        "angstrom",
+        "pc",
+        "kpc",
+        "mpc",
+        "s",
+        "d",
+        "day",
+        "yr",
+        "gyr",
+        "myr",
+        "k",
+        "solmass",
+        "msun",
+        "dex",
+        "log",
+        "%",
+    ]
+)
 
 
 def is_magnitude_unit(unit: str) -> bool:
     """Whether a column with this unit holds magnitudes."""
     return re.fullmatch(r"(ab|st|vega)?[ _]?mag(nitude)?s?[ _]?\(?(ab|st|vega)?\)?", unit.lower()) is not None
+
+
+def is_other_unit(unit: str) -> bool:
+    """Whether a column with this unit holds a position, a size, a surface brightness or the like."""
+    words = set(re.findall("[a-z%]+", unit.lower()))
+    if words & _OF_THE_SKY:
+        return True
+    return bool(words - {"s"}) and words <= _NO_LIGHT  # counts per second may be written 1 / s
 
 
 @functools.cache

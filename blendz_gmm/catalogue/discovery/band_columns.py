@@ -166,6 +166,7 @@ def _candidates(columns: Columns, settings: Settings, wanted: Sequence[str]) -> 
     found = find_families(columns, settings.get("bands"))
     quantity = "flux" if "flux_column" in settings else "mag"
     if pattern := settings.get(f"{quantity}_column"):
+        pattern = columns.table.own_name(pattern)
         named = _named(columns, pattern, quantity, found, settings)
         named = _tidy(_with_errors(columns, named, settings), wanted)
         if not named.members:

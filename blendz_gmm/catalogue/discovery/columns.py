@@ -28,6 +28,7 @@ _ERROR_WORDS = (
     (r"^[ed]_|_e(?=_|$)|^[ed]", "sigma"),
     (r"inv_?var|ivar", "ivar"),
     (r"variance|var", "variance"),
+    (r"(?<=...)e$", "sigma"),
 )
 ERROR_LIKE = re.compile(r"err|ivar|(?<![a-z])(unc|sig|sigma|std|var|cov|e)(?![a-z])", re.IGNORECASE)
 
@@ -94,6 +95,7 @@ class Columns:
 
     def find(self, name: str) -> str | None:
         """The column's own spelling of `name`."""
+        name = name if name in self.table.columns else self.table.own_name(name)
         matches = [name] if name in self.table.columns else self._folded.get(name.lower(), [])
         return matches[0] if len(matches) == 1 else None
 
@@ -175,7 +177,7 @@ class Columns:
 
 def without_error_word(name: str) -> tuple[str, str] | None:
     """The name less the word that makes it an error, and what kind of error that is."""
-    for words, kind in _ERROR_WORDS[::2]:
+    for words, kind in _ERROR_WORDS[:3:2]:
         rest, count = re.subn(words, "", name, count=1, flags=re.IGNORECASE)
         if count:
             return rest, kind

@@ -13,7 +13,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from blendz_gmm.catalogue.conversion.units import is_magnitude_unit, nanojanskys, resemble_magnitudes
+from blendz_gmm.catalogue.conversion.units import (
+    is_magnitude_unit,
+    is_other_unit,
+    nanojanskys,
+    resemble_magnitudes,
+)
 from blendz_gmm.catalogue.discovery.bands import (
     INSTRUMENTS,
     Tags,
@@ -131,6 +136,9 @@ def find_families(columns: Columns, vector_bands: Sequence[str] | None) -> list[
 
 
 def _is_value(columns: Columns, name: str) -> bool:
+    other_axis = {"x_": "y_", "y_": "x_"}.get(name[:2].lower())
+    if is_other_unit(columns[name].unit) or (other_axis and columns.find(other_axis + name[2:])):
+        return False
     return name not in columns.error_columns and (name in columns.errors or not ERROR_LIKE.search(name))
 
 

@@ -17,7 +17,7 @@ from blendz_gmm.errors import GmmzError, GmmzWarning
 from blendz_gmm.limits import MAX_CONSTITUENTS
 
 # fmt: off
-_IDS = (
+IDS = (
     "id", "objectid", "object_id", "ls_id", "targetid", "objid", "obj_id", "coadd_object_id", "source_id",
     "sourceid", "cataid", "uberid", "galaxy_id", "galid", "number", "ident", "name",
 )
@@ -43,7 +43,7 @@ def find_ids(columns: Columns, settings: Settings, preset: Preset | None) -> tup
     names: Sequence[str] = settings.get("id_column", ())
     if names == ("none",) and not columns.find("none"):
         return ()
-    if not names and (found := columns.first([*(preset.ids if preset else ()), *_IDS])):
+    if not names and (found := columns.first([*(preset.ids if preset else ()), *IDS])):
         in_bricks = found.lower() == "objid" and columns.find("brickid")
         names = [name for name in _LEGACY_ID if columns.find(name)] if in_bricks else [found]
     if not names and not any(columns[name].problem for name in columns.table.index):

@@ -16,9 +16,10 @@ _FLUX, _MAGNITUDE = "flux(?:es)?|fnu|maggies|nmgy", "mag(?:nitude|s)?|lupt(?:itu
 _KEYWORD = re.compile(rf"(.*?)(?:({_FLUX})|({_MAGNITUDE}))(.*)", re.IGNORECASE)
 _DEREDDENED = "dered(?:dened)?|(?:ext|dust)corr?"
 #: Words of a kind that do not say how the light was measured.
-_INCIDENTAL = re.compile(rf"{_DEREDDENED}|corr?|corrected|true|obs|mean|best|forced|ab|vega|[num]?jy")
+_INCIDENTAL = re.compile(rf"{_DEREDDENED}|corr?|corrected|true|obs|mean|best|forced|ab|vega|hyp|[num]?jy")
 _KIND = re.compile(
     r"auto|ap(er)?\d*|psf|c?model|petro(sian)?|kron|iso(cor)?|gaap\w*|tot(al)?|fib(er|re)|wavg|sersic|bdf"
+    r"|segment"
     rf"|[sm]of|cm|ext|dev|exp|\dfwhm|templfit|[a-z]{{3,}}flux|{_INCIDENTAL.pattern}",
     re.IGNORECASE,
 )

@@ -42,7 +42,8 @@ class Request:
     extra_columns: tuple[str, ...] = ()
     photometry: bool = True
     trained: Mapping[str, Any] | None = None
-    positions: bool = False
+    copied: str = ""
+    may_be_empty: bool = False
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,7 @@ class Plan:
     def number_columns(self) -> list[str]:
         refs = [ref for recipe in self.recipes.values() for ref in recipe.refs]
         refs += [*self.covariance.values(), *self.redshifts, *(error.ref for error in self.redshift_errors)]
-        refs += [Ref(name) for names in self.shapes.values() for name in names]
+        refs += [ref for own in self.shapes.values() for ref in own]
         return list(dict.fromkeys(ref.column for ref in refs))
 
     @property
@@ -100,7 +101,7 @@ class Plan:
             "covariance": sorted({ref.column for ref in self.covariance.values()}),
             "bands": {band: _recipe_record(recipe) for band, recipe in self.recipes.items()},
             **(
-                {"shapes": {option: list(names) for option, names in self.shapes.items()}}
+                {"shapes": {option: list(map(str, refs)) for option, refs in self.shapes.items()}}
                 if self.shapes
                 else {}
             ),
@@ -114,6 +115,8 @@ def _recipe_record(recipe: Recipe) -> dict[str, Any]:
         record[measurement.error.kind] = str(measurement.error.ref)
     if recipe.dust:
         record[recipe.dust.kind] = str(recipe.dust)
+    if recipe.limit:
+        record["limit"] = str(recipe.limit)
     if recipe.flags:
         record["flags"] = list(map(str, recipe.flags))
     return record
@@ -132,9 +135,9 @@ def plan_reading(columns: Columns, request: Request) -> Plan:
     redshifts = find_redshifts(columns, settings, preset, photometric, needed=request.model_bands is None)
     trained_shapes = (request.trained or {}).get("shapes", {})
     extra = {name: columns.require(name, "Check the name.") for name in request.extra_columns}
-    extra |= {
-        name: name for name in find_positions(columns) if request.positions and name not in extra.values()
-    }
+    usual = [*filter(columns.find, preset.carried if preset and request.copied else ())]
+    usual += find_positions(columns) if request.copied == "positions" else ()
+    extra |= {name: columns.require(name, "") for name in usual if columns.find(name) not in extra.values()}
     plan = Plan(
         (request.model_bands if request.photometry else None) or tuple(recipes),
         recipes,
@@ -158,7 +161,7 @@ def _photometry(
     columns: Columns, request: Request, preset: Preset | None
 ) -> tuple[dict[str, Recipe], Entries]:
     settings, wanted = request.options.given(), _wanted(request)
-    settings = {**_preset_columns(columns, settings, preset), **settings}
+    settings = {**_preset_columns(columns, settings, preset, request.trained or {}), **settings}
     chosen, families = choose_measurements(columns, settings, wanted, (request.trained or {}).get("bands"))
     _check_bands(columns, request, wanted, chosen, families)
     chosen, covariance = find_covariance(columns, chosen, families, request.options.bands)
@@ -169,11 +172,23 @@ def _photometry(
     return dict(zip(chosen, recipes, strict=True)), covariance
 
 
-def _preset_columns(columns: Columns, settings: Settings, preset: Preset | None) -> Settings:
-    """The preset's first choice of photometry that the table has, unless the user has made one."""
+def _preset_columns(
+    columns: Columns, settings: Settings, preset: Preset | None, trained: Mapping[str, Any]
+) -> Settings:
+    """The preset's first choice that the table has, after the user's own and that of a model."""
     if preset is None or "flux_column" in settings or "mag_column" in settings:
         return {}
-    for choice in preset.photometry:
+    known = {str(own.get("flux") or own.get("mag")).lower() for own in trained.get("bands", {}).values()}
+
+    def is_new(choice: Settings) -> bool:
+        pattern = choice.get("flux_column") or choice["mag_column"]
+        return (
+            known.isdisjoint(map(str.lower, columns.matching(pattern).values()))
+            if "{band}" in pattern
+            else True
+        )
+
+    for choice in sorted(preset.photometry, key=is_new):
         if "error_column" in settings or "ivar_column" in settings:
             choice = {name: value for name, value in choice.items() if name in ("flux_column", "mag_column")}
         try:

@@ -70,27 +70,37 @@ class InferTask:
 
 @dataclass(frozen=True)
 class ReduceTask(InferTask):
-    """`engine` is the reducer's for blends. `finished` has the results of the sorted `finished_rows`."""
+    """`engine` is the reducer's for blends."""
 
     reducer: Reducer
     prior_column: str | None
-    finished_rows: IntArray
-    finished: dict[str, Array]
+    finished: Finished
 
     def prepare(self) -> None:
         self.reducer.compile()
 
     def _results(self, rows: range, sources: Sources) -> dict[str, Array]:
-        known = slice(*np.searchsorted(self.finished_rows, [rows.start, rows.stop]))
-        places = self.finished_rows[known] - rows.start
+        return self.finished.with_the_rest(self.reducer, rows, sources, self.prior_column)
+
+
+@dataclass(frozen=True)
+class Finished:
+    """The results of some sorted `rows` of the output, which were worked out for its priors."""
+
+    rows: IntArray
+    results: dict[str, Array]
+
+    def with_the_rest(
+        self, reducer: Reducer, rows: range, sources: Sources, prior_column: str | None
+    ) -> dict[str, Array]:
+        """The results of `sources`, which are at `rows`."""
+        known = slice(*np.searchsorted(self.rows, [rows.start, rows.stop]))
+        places = self.rows[known] - rows.start
         others = np.delete(np.arange(len(rows)), places)
-        rest = sources[others]
-        results = self.reducer.run(
-            rest.photometry, rest.ids, rest.flags, rest.extra.get(self.prior_column or "")
-        )
-        order = np.argsort(np.r_[others, places])
+        rest, order = sources[others], np.argsort(np.r_[others, places])
+        results = reducer.run(rest.photometry, rest.ids, rest.flags, rest.extra.get(prior_column or ""))
         return {
-            name: np.concatenate([values, self.finished.get(name, values)[known]])[order]
+            name: np.concatenate([values, self.results.get(name, values)[known]])[order]
             for name, values in results.items()
         }
 

@@ -42,6 +42,7 @@ class Job:
     resume: bool = False
     overwrite: bool = False
     ignore_scale: bool = False
+    may_be_empty: bool = False
     executor: Executor = field(default_factory=local_executor)
     threads: int = 1
     chunk_size: int | None = None

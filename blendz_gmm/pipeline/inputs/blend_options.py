@@ -26,6 +26,7 @@ from blendz_gmm.results.calibration_record import StoredCalibration, calibration
 
 #: A fitted fraction with a larger error than this is a poor prior, unless its sample is as large as any.
 _POORLY_MEASURED, _ENOUGH = 0.03, 20_000
+_MOSTLY = 0.6
 
 
 class Odds(Protocol):
@@ -150,11 +151,19 @@ class BlendOptions:
             found |= fraction.record(
                 shapes=bool(odds.conditions["shapes"]), labels=bool(fitted and not fitted.bright)
             )
-            if chance is None and not fitted and fraction.error > _POORLY_MEASURED and odds.n_rows < _ENOUGH:
+            error = max(fraction.error, 0.3 / odds.n_rows**0.5)  # that of counting a tenth of the sources
+            if chance is None and not fitted and error > _POORLY_MEASURED and odds.n_rows < _ENOUGH:
                 message = (
                     f"The blend fraction of {odds.name} is poorly measured, at {fraction.value:.0%} +/- "
-                    f"{fraction.error:.0%}, and p_blend leans on it. Give the table of a larger part of the "
+                    f"{error:.0%}, and p_blend leans on it. Give the table of a larger part of the "
                     "survey as --calibration, or give --blend-prior."
+                )
+                warnings.warn(message, GmmzWarning, stacklevel=3)
+            if fraction.value > _MOSTLY and chance is None and not fitted:
+                message = (
+                    f"The fit takes {fraction.value:.0%} of {odds.name} for blends, which no survey has. "
+                    "Unless it is a list of blends, it is unlike the training set, or is cut in another "
+                    "band: train with it as --target, or give --blend-prior."
                 )
                 warnings.warn(message, GmmzWarning, stacklevel=3)
         even = self.blend_prior is None and not (self.column or fitted)

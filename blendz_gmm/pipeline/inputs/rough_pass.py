@@ -15,6 +15,7 @@ from blendz_gmm.errors import GmmzWarning
 from blendz_gmm.inference.evidences import Evidences
 from blendz_gmm.inference.reducer import BothHypotheses, Reducer
 from blendz_gmm.mixture.model import Model
+from blendz_gmm.pipeline.executors.infer_task import Finished
 from blendz_gmm.pipeline.executors.resumable import Job
 from blendz_gmm.pipeline.inputs.blend_options import BlendOptions
 from blendz_gmm.pipeline.inputs.labels import Labels
@@ -82,8 +83,8 @@ class RoughPass:
             for own, results in self._in_blocks(sources[rows], rough=False):
                 yield places[own], self.engines.evidences(results)
 
-    def finish(self, reducer: Reducer, wanted: range) -> tuple[IntArray, dict[str, Array]]:
-        """The sample's rows that are `wanted`, sorted and counted from its start, and their results."""
+    def finish(self, reducer: Reducer, wanted: range) -> Finished:
+        """The sample's rows that are `wanted`, counted from its start."""
 
         def of_block(block: tuple[IntArray, _Results]) -> dict[str, Array]:
             own, results = block
@@ -98,7 +99,7 @@ class RoughPass:
         blocks = blocks or [{"row": self.rows[:0]}]
         columns = {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
         rows = columns.pop("row")
-        return np.sort(rows), {name: values[np.argsort(rows)] for name, values in columns.items()}
+        return Finished(np.sort(rows), {name: values[np.argsort(rows)] for name, values in columns.items()})
 
     def _in_blocks(self, sources: Sources, *, rough: bool) -> Iterator[tuple[IntArray, _Results]]:
         def of_block(run: tuple[int, int]) -> tuple[IntArray, _Results]:

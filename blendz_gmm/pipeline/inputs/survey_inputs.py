@@ -63,7 +63,8 @@ def open_survey(
         model_bands=bands,
         extra_columns=extra,
         trained=model.reading,
-        positions=positions,
+        copied="positions" if positions else "ids",
+        may_be_empty=job.may_be_empty,
     )
     for band in (band for band in bands if band not in (*model.bands, *catalogue.plan.recipes)):
         raise GmmzError(
@@ -94,25 +95,19 @@ def warn_if_coarse(model: Model) -> None:
 def with_selection_band(
     settings: InferenceSettings, catalogue: Catalogue, model: Model, sample: Sources | None = None
 ) -> InferenceSettings:
-    """Unless named: the band that the catalogue is plainly cut in, else the reference band if it has it.
-
-    Corrected odds are true only at a given flux in the reference band, so with those it is that band.
-    """
-    if model.odds_correction and settings.selection_band not in (None, model.reference_band):
-        message = (
-            f"The model's odds were corrected in {model.reference_band}, so in the selection band "
-            f"{settings.selection_band} the blend fraction can be far too high. Leave out --selection-band, "
-            f"or train with --reference-band {settings.selection_band}."
-        )
-        warnings.warn(message, GmmzWarning, stacklevel=3)
+    """Unless named: the band that the catalogue is plainly cut in, else the reference band if it has it."""
     if settings.selection_band is not None or settings.resolved:
         return settings
     photometry = (sample or catalogue.fair_sample(BAND_SAMPLE, _BAND_AMONG)[1]).photometry[:BAND_SAMPLE]
-    searched = len(photometry) >= BAND_SAMPLE // 8 and not model.odds_correction
-    band = cut_band(photometry, shallow=True) if searched else None
+    band = cut_band(photometry, shallow=True) if len(photometry) >= BAND_SAMPLE // 8 else None
     if band is None and 2 * photometry.observed[:, model.reference_index].sum() < len(photometry):
         band = choose_reference(photometry)
     return replace(settings, selection_band=model.reference_band if band is None else model.bands[band])
+
+
+def to_carry(job: Job, catalogue: Catalogue, prior_column: str | None = None) -> list[str]:
+    """The columns that were asked for, and those that are carried unasked."""
+    return [*job.carry, *(name for name in catalogue.extra_dtypes if name not in (*job.carry, prior_column))]
 
 
 def with_catalogue_columns(

@@ -112,7 +112,7 @@ class TwoCatalogues:
 
 def _named_shapes(catalogue: Catalogue | None) -> dict[str, str]:
     found = catalogue.plan.shapes if catalogue else {}
-    return {option: ",".join(found[option]) for option in SHAPE_OPTIONS if option in found}
+    return {option: ",".join(map(str, found[option])) for option in SHAPE_OPTIONS if option in found}
 
 
 def _disagreements(catalogue: Catalogue, survey: Catalogue) -> dict[str, str]:

@@ -30,6 +30,7 @@ class TomographySettings:
     folds: int = 5
     realisation_count: int = 100
     seed: int = 0
+    first_id: int | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "edges", _edges(self.edges))
@@ -41,6 +42,7 @@ class TomographySettings:
             raise GmmzError(f"--by is {self.by!r}.\nGive one of {', '.join(ESTIMATES)}.")
         require_range("--folds", self.folds, 2, _MOST_FOLDS)
         require_range("--realisation-count", self.realisation_count, 1, _MOST_REALISATIONS)
+        require_range("--first-id", self.first_id, 0, 2**62)
         require_range("--seed", self.seed, 0, limits.MAX_SEED)
 
     @property

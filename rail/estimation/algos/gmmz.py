@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import shutil
 import warnings
-from dataclasses import asdict, fields
+from dataclasses import fields
 from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
 
 from blendz_gmm.arrays import Array, FloatArray
+from blendz_gmm.atomic import atomic_output
 from blendz_gmm.catalogue.rail_parameters import SharedParameters, band_names
 from blendz_gmm.catalogue.reader import open_catalogue
 from blendz_gmm.catalogue.scale import check_scale
@@ -21,7 +23,7 @@ from blendz_gmm.inference.summaries import summarise
 from blendz_gmm.mixture.model import Model
 from blendz_gmm.photometry import Photometry
 from blendz_gmm.pipeline.inputs.training_inputs import TrainingInputs
-from blendz_gmm.pipeline.train import trained
+from blendz_gmm.pipeline.train import run_train
 from blendz_gmm.results.model_file import read_model, write_model
 from blendz_gmm.results.posterior_summary import warn_outside_training
 from blendz_gmm.results.provenance import Provenance
@@ -66,7 +68,10 @@ class GmmzModelHandle(ModelHandle):
 
     @classmethod
     def _read(cls, path: str, **_: Any) -> Model:
-        return read_model(Path(path))
+        asked, usual = Path(path), Path(path).with_suffix(f".{cls.suffix}")
+        return read_model(
+            usual if asked.suffix == ".pkl" and not asked.exists() and usual.exists() else asked
+        )
 
     @classmethod
     def _write(cls, data: Model, path: str, **_: Any) -> None:
@@ -110,17 +115,30 @@ class GmmzInformer(CatInformer):
     def run(self) -> None:
         config, data = self.config, self.get_data("input")
         data = data[config.hdf5_groupname] if config.hdf5_groupname else data
-        inputs = TrainingInputs.open(*_shared_parameters(config).apply(data, config.reading))
+        options = dict(config.training)
+        others = {name: options.pop(name, None) for name in ("weight_column", "target", "stars")}
+        suspects = options.pop("suspects", None)
+        if unknown := options.keys() - TrainingSettings.__dataclass_fields__:
+            raise GmmzError(f"training has no option {min(unknown)!r}.\nSee gmmz train --help-all.")
+        inputs = TrainingInputs.open(*_shared_parameters(config).apply(data, config.reading), **others)
         chosen = {"seed": config.seed, "reference_band": self._reference_band(inputs.catalogue.reading)}
-        settings = TrainingSettings(**chosen | config.training)
-        self.model = trained(inputs, settings, None)
+        settings = TrainingSettings(**chosen | options)
+        self.model = run_train(inputs, None, settings, suspects=suspects and Path(suspects), overwrite=True)
         origin = {
-            "settings": asdict(settings) | {"reading": inputs.catalogue.reading},
+            "settings": self.model.record["settings"] | {"reading": inputs.catalogue.reading},
             "seed": settings.seed,
             "catalogue_id": inputs.catalogue.identity,
         }
         self.model.record["origin"] = origin
         self.add_data("model", self.model)
+
+    def finalize(self) -> None:
+        """rail_projects looks for the model of a stage inform_NAME as a .pkl, so it gets that name too."""
+        super().finalize()
+        path = Path(self.get_output(self.get_aliased_tag("model"), final_name=True))
+        if self.instance_name.startswith("inform_") and path.suffix == ".hdf5" and path.is_file():
+            with atomic_output(path.with_suffix(".pkl")) as copy:
+                shutil.copyfile(path, copy)
 
     def _reference_band(self, reading: dict[str, Any]) -> str | None:
         """The band in the column `ref_band`; None lets training choose."""
@@ -215,11 +233,11 @@ class GmmzEstimator(CatEstimator):
         if config.fill_unfitted:
             _fill_unfitted(arrays, engine, self.model)
         ancil = {name: arrays[name] for name in column_names(by_path(arrays))}
-        ancil["id"] = self._storable(ids, first)
+        ancil["id"] = ancil["object_id"] = self._storable(ids, first)
         grid = np.linspace(config.zmin, config.zmax, config.nzbins)
         pdfs = _regridded(arrays["pdf"], engine.grid, grid) if config.zmin else arrays["pdf"]
         ensemble = qp.Ensemble(qp.interp, data={"xvals": grid, "yvals": pdfs, "norm": False}, ancil=ancil)
-        truth = {name: data[name] for name in list(data.keys()) if name == config.redshift_col}
+        truth = {name: np.asarray(data[name]) for name in list(data.keys()) if name == config.redshift_col}
         self._do_chunk_output(ensemble, start, end, first, data=truth)
 
     def _storable(self, ids: Array, first: bool) -> Array:
