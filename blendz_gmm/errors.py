@@ -1,6 +1,10 @@
 """Errors and warnings that are meant for the user."""
 
+import logging
 import warnings
+
+#: Explains a wait. Unless logging is set up, its messages go to stderr as they are.
+PROGRESS = logging.getLogger("blendz_gmm")
 
 
 class GmmzError(Exception):

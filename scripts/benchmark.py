@@ -1,9 +1,10 @@
 """Time gmmz beside FlexZBoost and GPz, in one run on the same core (Linux).
 
     pip install -e '.[simulate,benchmark]'
-    python scripts/benchmark.py [--parts training,inference,corners,scale,kernels]
+    python scripts/benchmark.py [FOLDER] [--parts training,inference,front_door,corners,scale,kernels]
 
-The DC2 galaxies are those that RAIL ships. gmmz is timed as whole commands, start-up included,
+The DC2 galaxies are those that RAIL ships. The rows with shapes and stars need a FOLDER that holds
+{images,cfhtlens}-{train,test}.fits. gmmz is timed as whole commands, start-up included,
 with its kernels already compiled. It writes up to 2 GB under --folder.
 """
 
@@ -19,17 +20,24 @@ import time
 from collections import defaultdict
 from importlib.metadata import distribution
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from astropy.table import Table
 from harness import GMMZ, gmmz, print_table
 
 import blendz_gmm
+from blendz_gmm.cli.main import gmmz as command_line
+from blendz_gmm.pipeline import reduce
+from blendz_gmm.pipeline.inputs import own_model
+from blendz_gmm.pipeline.inputs.blend_options import BlendOptions
+from blendz_gmm.pipeline.inputs.rough_pass import RoughPass
 
 DC2 = Path(str(distribution("pz-rail-base").locate_file("rail/examples_data/testdata")))
 TRAINING, VALIDATION = (DC2 / f"test_dc2_{part}_9816.hdf5" for part in ("training", "validation"))
 CORES = sorted(os.sched_getaffinity(0))
-PEERS, ROUNDS = ("FlexZBoost", "GPz"), 5
+PEERS, ROUNDS = ("FlexZBoost", "GPz"), 3
+EXTENDED = ("shallow.fits", "--target", VALIDATION, "--filters", "lsst2016")
 LEAN = ("--keep-samples", 0, "--overwrite")
 PAPER = ("--method", "paper", "--components")
 #: A child's peak memory counts its parent's at the fork, so commands are started from a small process.
@@ -64,7 +72,7 @@ def peer(*arguments: object) -> float:
 
 
 def repeat_rows(source: Path | str, rows: int, name: str) -> None:
-    table = blendz_gmm.load_catalogue(source)
+    table = Table.read(source) if str(source).endswith(".fits") else blendz_gmm.load_catalogue(source)
     table = Table(table[np.resize(np.random.default_rng(0).permutation(len(table)), rows)])
     table["id"] = np.arange(rows)
     table.write(name, overwrite=True)
@@ -78,12 +86,9 @@ def rate(source: Path | str, count: int, *arguments: object) -> float:
 
 
 def training() -> None:
-    galaxies = blendz_gmm.load_catalogue(TRAINING)
-    galaxies[galaxies["redshift"] < 1.35].write("shallow.fits")
-    extended = ("shallow.fits", "--target", VALIDATION, "--filters", "lsst2016")
     seconds = defaultdict(list)
     for _ in range(3):
-        for name, options in (("`train`", [TRAINING]), ("`train`, extended from z < 1.35", extended)):
+        for name, options in (("`train`", [TRAINING]), ("`train`, extended from z < 1.35", EXTENDED)):
             seconds[name].append(timed("train", *options, "-o", "timed.hdf5", "--overwrite")[0])
         for name in PEERS:
             seconds[name].append(peer(name, TRAINING, "train"))
@@ -93,23 +98,36 @@ def training() -> None:
     print_table("Training", ["Code", "Seconds", "Range"], rows)
 
 
-def inference() -> None:
+def inference(folder: Path | None) -> None:
     gmmz("train", TRAINING, "--overwrite")
+    gmmz("train", *EXTENDED, "-o", "extended.hdf5")
+    given = "reduce --blend-prior 0.15"
+    jobs = [
+        (VALIDATION, 100_000, given),
+        (VALIDATION, 100_000, f"{given} --model extended.hdf5"),
+        (VALIDATION, 150_000, "infer"),
+        (VALIDATION, 250_000, "infer --keep-samples 0"),
+        ("dc2-blends.fits", 30_000, "infer --blended"),
+    ]
+    if folder:
+        gmmz("train", folder / "images-train.fits", "--shapes", "-o", "shapes.hdf5")
+        gmmz("train", folder / "cfhtlens-train.fits", "-o", "stars.hdf5")
+        gmmz("train", folder / "cfhtlens-train.fits", "--no-learn-stars", "-o", "no-stars.hdf5")
+        images, real = (folder / f"{name}-test.fits" for name in ("images", "cfhtlens"))
+        gmmz("reduce", images, "--model", "shapes.hdf5", "-o", "compiled.fits")
+        gmmz("reduce", real, "--model", "stars.hdf5", "-o", "compiled.fits", "--overwrite")
+        jobs += [
+            (images, 100_000, f"{given} --pz pz.hdf5 --model shapes.hdf5"),
+            (images, 250_000, "infer --keep-samples 0 --model shapes.hdf5"),
+            *((real, 100_000, f"{given} --model {name}.hdf5") for name in ("no-stars", "stars")),
+        ]
     for name in PEERS:
         peer(name, TRAINING, "train")
     rates = defaultdict(list)
     for _ in range(ROUNDS):  # in turns, since a shared machine's speed drifts
         for name in PEERS:
             rates[name].append(len(blendz_gmm.load_catalogue(VALIDATION)) / peer(name, VALIDATION, "infer"))
-        for source, count, line in (
-            (VALIDATION, 40_000, "reduce"),
-            (VALIDATION, 40_000, "reduce --blend-prior 0.15"),
-            (VALIDATION, 40_000, "reduce --blend-prior 0.15 --pz pz.hdf5"),
-            (VALIDATION, 150_000, "infer"),
-            (VALIDATION, 250_000, "infer --keep-samples 0"),
-            ("dc2-blends.fits", 20_000, "infer --blended"),
-            ("sim-blends.fits", 50_000, "infer --blended --keep-samples 0 --model paper.hdf5"),
-        ):
+        for source, count, line in jobs:
             rates[f"`{line}`"].append(rate(source, count, *line.split()))
     unit = np.median(rates[PEERS[0]])
     rows = [
@@ -122,6 +140,40 @@ def inference() -> None:
         for name, own in rates.items()
     ]
     print_table("One core", ["Work", "Sources per second", "Range", "Over FlexZBoost's"], rows)
+
+
+def front_door() -> None:
+    """The whole of `reduce --train` on every core, run in this process so that its steps can be timed."""
+    repeat_rows(VALIDATION, 10**6, "rows.fits")
+    steps = {
+        "Training": [(own_model, "own_model")],
+        "Fitting the priors to a sample": [(reduce, "choose_sample"), (BlendOptions, "settle")],
+        "The sources": [(RoughPass, "finish"), (reduce, "fill")],
+        "Writing the table and the p(z)": [(reduce, "write_pz"), (reduce, "write_redshifts")],
+    }
+    seconds = dict.fromkeys(steps, 0.0)
+
+    def timing(step: str, function):
+        def call(*arguments, **options):
+            started = time.perf_counter()
+            result = function(*arguments, **options)
+            seconds[step] += time.perf_counter() - started
+            return result
+
+        return call
+
+    with contextlib.ExitStack() as patches:
+        for step, places in steps.items():
+            for owner, name in places:
+                patches.enter_context(mock.patch.object(owner, name, timing(step, getattr(owner, name))))
+        started = time.perf_counter()
+        command_line(
+            ["reduce", "rows.fits", "--train", str(TRAINING), "-qo", "all.fits"], standalone_mode=False
+        )
+        whole = time.perf_counter() - started
+    seconds |= {"The rest": whole - sum(seconds.values()), "All": whole}
+    rows = [[step, f"{own:.0f}", f"{own / whole:.0%}"] for step, own in seconds.items()]
+    print_table(f"A million sources on {len(CORES)} cores", ["Step", "Seconds", "Share"], rows)
 
 
 def corners() -> None:
@@ -199,6 +251,8 @@ def kernels() -> None:
 
 def prepare() -> None:
     """Make the inputs, which also compiles the kernels."""
+    galaxies = blendz_gmm.load_catalogue(TRAINING)
+    galaxies[galaxies["redshift"] < 1.35].write("shallow.fits")
     gmmz("simulate", "-o", "sim-train.fits")
     gmmz("simulate", "-o", "few.fits", "--sources", 100, "--seed", 2)
     gmmz("simulate", "-o", "sim-blends.fits", "--blended", "--seed", 1)
@@ -210,13 +264,15 @@ def prepare() -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (training, inference, corners, scale, kernels)}
+    parts = {part.__name__: part for part in (training, inference, front_door, corners, scale, kernels)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("benchmarks", nargs="?", type=lambda text: Path(text).absolute())
     parser.add_argument("--parts", default=",".join(parts))
     parser.add_argument("--folder", help="where to put the temporary files")
     arguments = parser.parse_args()
     if not set(arguments.parts.split(",")) <= set(parts):
         parser.error(f"the parts are {', '.join(parts)}")
+    parts["inference"] = lambda: inference(arguments.benchmarks)
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package starts from its bytecode
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     with tempfile.TemporaryDirectory(dir=arguments.folder) as folder, contextlib.chdir(folder):

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import atexit
+import ctypes
+import gc
 import importlib
+import sys
 import warnings
 from typing import Any
 
@@ -28,6 +32,8 @@ COMMANDS = (
     "report",
     "simulate",
 )
+#: The numbers of glibc's M_MMAP_THRESHOLD and M_TRIM_THRESHOLD.
+_MMAP_THRESHOLD, _TRIM_THRESHOLD = -3, -1
 
 
 class Gmmz(click.Group):
@@ -115,5 +121,16 @@ def gmmz() -> None:
     """
 
 
+def _tune_process() -> None:
+    """Settings for a process that is gmmz's alone. Forked workers inherit them."""
+    gc.set_threshold(100_000)  # imports make many objects and little garbage
+    atexit.register(gc.freeze)  # nor need they be collected on the way out
+    # glibc would hand each chunk's arrays back to the system, and fault them in again for the next.
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(_MMAP_THRESHOLD, 2**25)
+        mallopt(_TRIM_THRESHOLD, 2**27)
+
+
 def main() -> None:
+    _tune_process()
     gmmz(prog_name="gmmz")

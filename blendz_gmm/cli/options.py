@@ -11,6 +11,7 @@ import click
 from click.core import ParameterSource
 
 from blendz_gmm.cli.config import DEFAULT_CONFIG, config_defaults
+from blendz_gmm.errors import PROGRESS
 from blendz_gmm.limits import MAX_SEED
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -113,7 +114,16 @@ def output_option(default: str | Path | None) -> Callable[[Function], Function]:
 overwrite_option = click.option(
     "--overwrite/--no-overwrite", default=False, help="Replace the output if it exists."
 )
-quiet_option = click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
+
+
+def _hush(_: click.Context, __: click.Parameter, quiet: bool) -> bool:
+    PROGRESS.disabled = quiet
+    return quiet
+
+
+quiet_option = click.option(
+    "-q", "--quiet", is_flag=True, callback=_hush, help="Print only warnings and errors."
+)
 seed_option = click.option(
     "--seed",
     type=click.IntRange(0, MAX_SEED),

@@ -9,7 +9,7 @@ from scipy.special import softmax
 
 from blendz_gmm.arrays import FloatArray
 from blendz_gmm.errors import GmmzError
-from blendz_gmm.inference.kernels.compact_fit import compress_rows
+from blendz_gmm.inference.kernels.compact_fit import Scratch, compress_rows
 
 #: A gridded p(z) is itself no better than the first, and no larger than a few times the second would be.
 MIN_TOLERANCE, MAX_COMPACT_COMPONENTS = 0.001, 32
@@ -41,12 +41,14 @@ def compress_pdfs(
 ) -> CompactPdfs:
     """Compress piecewise-linear p(z), shape (sources, points), on a uniform grid."""
     check_compression(tolerance, max_components)
-    total = np.trapezoid(pdfs.astype(float), axis=1)
+    total = pdfs.sum(axis=1, dtype=float) - 0.5 * pdfs[:, [0, -1]].sum(axis=1, dtype=float)
     usable = np.isfinite(total) & (total > 0) & (pdfs >= 0).all(axis=1)
     found = np.zeros((usable.sum(), max_components, 3))
     found[:, :, 0] = -np.inf
     mixtures, error = np.full((len(pdfs), max_components, 3), np.nan), np.full(len(pdfs), np.nan)
-    error[usable] = compress_rows(pdfs[usable] / total[usable, None], float(tolerance), found)
+    scratch, errors = Scratch.sized(len(grid), tolerance, max_components), np.empty(len(found))
+    compress_rows(pdfs[usable] / total[usable, None], float(tolerance), scratch, found, errors)
+    error[usable] = errors
     mixtures[usable] = np.take_along_axis(found, np.argsort(-found[:, :, :1], axis=1), axis=1)
     weights, means, stds = softmax(mixtures[:, :, 0], axis=1), mixtures[:, :, 1], np.exp(mixtures[:, :, 2])
     step, padding = (grid[-1] - grid[0]) / (len(grid) - 1), weights == 0

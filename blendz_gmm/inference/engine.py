@@ -47,9 +47,12 @@ _BLOCK_VALUES = 2_000_000
 
 
 class Inference:
-    """Posteriors and evidences under one model. It can be pickled and sent to workers."""
+    """Posteriors and evidences under one model. It can be pickled and sent to workers.
 
-    def __init__(self, model: Model, settings: InferenceSettings) -> None:
+    `single` is the same model's engine for one galaxy, if it is at hand.
+    """
+
+    def __init__(self, model: Model, settings: InferenceSettings, single: Inference | None = None) -> None:
         check_compatible(model, settings)
         selection_band = settings.selection_band or model.reference_band
         self.settings = settings = replace(
@@ -65,7 +68,7 @@ class Inference:
             settings.resolved
         ):  # the source is known to be a blend, and its shape adds nothing to the members' own
             model = replace(model, shapes=None, half_noticed=0.0, odds_correction=None, alike_pairs=0.0)
-        self._model = model
+        self._model, self._by_place = model, self.constituents > 1
         self._shortfall = model.shortfall and model.shortfall.on(self.grid)
         self._members = members = Members(model.bands, settings.resolved) if settings.resolved else None
         #: The bands that `run` needs.
@@ -93,7 +96,7 @@ class Inference:
         alone = InferenceSettings(**shared, keep_samples=0, grid_points=11, selection_band=selection_band)
         self._as_single = self._as_star = None
         if (model.odds_correction or model.alike_pairs) and prior.parts > 1:
-            self._as_single = Inference(replace(model, shapes=None, stars=None), alone)
+            self._as_single = single or Inference(replace(model, shapes=None, stars=None), alone)
         if model.stars and self.constituents == 1:
             self._as_star = Inference(model.stars, replace(alone, draws=min(alone.draws, _STAR_DRAWS)))
 
@@ -122,8 +125,9 @@ class Inference:
         shapes: dict[str, tuple[int, ...]] = {"pdf": self.grid.shape}
         shapes |= dict.fromkeys(scalars, ())
         for place in range(1, n + 1) if n > 1 else ():
-            shapes[f"pdf_{place}"] = self.grid.shape
-            shapes |= {f"z{place}_{name}": () for name in SUMMARIES}
+            if self._by_place:
+                shapes[f"pdf_{place}"] = self.grid.shape
+                shapes |= {f"z{place}_{name}": () for name in SUMMARIES}
             if self._prior.has_fluxes:
                 shapes[f"flux_{place}"] = shapes[f"flux_err_{place}"] = (bands,)
         if kept:
@@ -135,11 +139,16 @@ class Inference:
         return layout | {name: (shape, np.dtype("f4")) for name, shape in shapes.items()}
 
     def with_effort(self, draws: int, search_width: int) -> Inference:
-        """The same prior and normaliser, with no more than this much work for each source."""
+        """The same prior and normaliser, with no more than this much work for each source.
+
+        Of the constituents' redshifts, it gives only the brightest one's.
+        """
         other, own = copy.copy(self), self.settings
+        other._by_place = False
         width = min(search_width, own.search_width or search_width)
         other.settings = replace(own, draws=min(draws, own.draws), search_width=width)
-        other._prior = self._any_width.for_width(width)
+        if self._prior.tree.depth < 2:  # groups of groups suit any width
+            other._prior = self._any_width.for_width(width)
         return other
 
     def warn_of_idle_settings(self) -> None:
@@ -179,7 +188,9 @@ class Inference:
         marks[(n_bands == 0) & (marks & NOT_FITTED == 0)] |= Flag.NO_DATA
         marks[(n_bands > 0) & (n_bands < len(self.bands))] |= Flag.MISSING_BANDS
 
-        solver = Solver(self._prior, self._grid, self._close_pairs, self._members, self.settings)
+        solver = Solver(
+            self._prior, self._grid, self._close_pairs, self._members, self.settings, self._by_place
+        )
         states = start_streams(np.asarray(ids), self.settings.seed)
         usable = np.flatnonzero(marks & NOT_FITTED == 0)
         noise = 4 * len(self.bands) ** 2  # a source's covariance and its factor, in a few copies
@@ -221,7 +232,7 @@ class Inference:
             (members.tagged(photometry), members.summed(photometry)) if members else (photometry,) * 2
         )
         weights = None
-        if shapes:
+        if shapes and whole.shapes is not None:
             weights = ShapeWeights(
                 shapes, shapes.measure(whole, prior.reference), prior.reference, prior.logarithmic
             )
@@ -245,15 +256,16 @@ class Inference:
             columns["ln_shape_evidence"] = result.ln_shape
         outside = model.training_range.excludes(whole, prior.reference) if model.training_range else False
         scale, pdfs = prior.scale[: len(model.bands)], result.pdfs
-        density = pdfs[:, 0].sum(axis=1)
+        density = pdfs[:, 0].sum(axis=1) if self._by_place else pdfs[:, 0, 0]
         power = model.sharpening if self.constituents == 1 else 1.0
         columns |= self._described(sharpened(density, power), "pdf", "z")
         if self._shortfall:
             flux = np.where(whole.observed, whole.flux, np.nan)[:, prior.reference]
             outside |= self._shortfall.assumed(flux, columns["pdf"]) > _MOSTLY
         for place in range(self.constituents) if self.constituents > 1 else ():
-            names = (f"pdf_{place + 1}", f"z{place + 1}_")
-            columns |= self._described(pdfs[:, 0, place] + pdfs[:, 1, place], *names)
+            if self._by_place:
+                names = (f"pdf_{place + 1}", f"z{place + 1}_")
+                columns |= self._described(pdfs[:, 0, place] + pdfs[:, 1, place], *names)
             if prior.has_fluxes:
                 mean, square = result.flux_moments[:, 0, place], result.flux_moments[:, 1, place]
                 columns[f"flux_{place + 1}"] = mean * scale

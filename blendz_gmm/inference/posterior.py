@@ -10,6 +10,7 @@ Sources are done in single precision if their errors are large enough, and in do
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Iterator
 
@@ -55,7 +56,7 @@ class Solution:
     With resolved members, a place is a member's number, and fluxes are in the model's bands.
     """
 
-    def __init__(self, count: int, prior: Prior, bands: int, grid: Grid, kept: int) -> None:
+    def __init__(self, count: int, prior: Prior, bands: int, grid: Grid, kept: int, places: int) -> None:
         #: ln of the integral of prior times the fluxes' likelihood, inside the bounds.
         self.ln_integral = np.full(count, np.nan)
         #: ln of the shapes' likelihood, averaged over the posterior that the fluxes give.
@@ -65,7 +66,7 @@ class Solution:
         self.fell_back = np.zeros(count, bool)
         self.beyond_grid = np.zeros(count)
         #: As in `Tally`.
-        self.pdfs = np.zeros((count, min(prior.redshifts, 2), prior.redshifts, grid.size), np.float32)
+        self.pdfs = np.zeros((count, min(places, 2), places, grid.size), np.float32)
         #: By [source, power - 1, place in redshift, band].
         self.flux_moments = np.zeros((count, 2, prior.parts, bands))
         #: The mean share of the reference flux that is not the brightest constituent's.
@@ -77,7 +78,7 @@ class Solution:
 
 
 class Solver:
-    """Not to be shared between threads."""
+    """Not to be shared between threads. `by_place` is as `tally` takes it."""
 
     def __init__(
         self,
@@ -86,7 +87,9 @@ class Solver:
         close_pairs: ClosePairs | None,
         members: Members | None,
         settings: InferenceSettings,
+        by_place: bool,
     ) -> None:
+        self._places = prior.redshifts if by_place or members else 1
         self._prior, self._grid, self._close_pairs, self._members = prior, grid, close_pairs, members
         self._shapes: ShapeWeights | None = None
         self._kept, self._width = settings.keep_samples, settings.search_width
@@ -96,7 +99,7 @@ class Solver:
 
     def solve(self, sources: Observations, states: Array, shapes: ShapeWeights | None = None) -> Solution:
         """The posterior of each source; `states` holds their random streams."""
-        result = Solution(len(states), self._prior, len(self._scale), self._grid, self._kept)
+        result = Solution(len(states), self._prior, len(self._scale), self._grid, self._kept, self._places)
         self._shapes = shapes
         order = np.argsort(sources.window[:, 1])  # neighbours then find the same components in the cache
         outside = self._solve(sources, states, order[sources.coarse[order]], 32, result)
@@ -143,7 +146,7 @@ class Solver:
         wanted = whole_vectors(math.ceil(self._kept * (3 if self._shapes else 1.1)))
         room = min(8 * wanted, _ROUNDS[-1][0] * self._draws)
         pdfs, totals, nodes = sampler.condition(sources, states, self._grid, wanted, room)
-        inside, pdfs = totals[:, analytic.INSIDE], pdfs[:, : self._grid.size]
+        inside = totals[:, analytic.INSIDE]
         done = (
             (inside > _LEAST_INSIDE)
             & (totals[:, analytic.INSIDE_ERROR] < _MOST_ERROR * inside)
@@ -154,17 +157,16 @@ class Solver:
         result.beyond_grid[rows] = totals[:, analytic.BEYOND] / inside
         result.effective_samples[rows] = np.inf
         if self._shapes:
-            ends = np.r_[0.5, np.ones(self._grid.size - 2), 0.5]
-            likelihood = self._shapes.on_grid(rows, self._grid.step * np.arange(self._grid.size))
-            result.ln_shape[rows], factor = _average(likelihood, pdfs * ends)
-            pdfs *= factor
-        result.pdfs[rows, 0, 0] = pdfs
+            result.ln_shape[rows] = self._shapes.on_grid(rows, self._grid, pdfs)
+        result.pdfs[rows, 0, 0] = pdfs[:, : self._grid.size]
         counts = np.where(done, totals[:, analytic.CHOSEN], 0).astype(int)
         for count in np.unique(counts[counts > 0]):
             for batch in self._batches(np.flatnonzero(counts == count), count):
                 streams = states[batch]
                 draws = sampler.draw(subset(sources, batch), streams, nodes[batch, :count, None])
-                self._keep(self._with_shapes(draws, rows[batch])[1], streams, rows[batch], result)
+                if self._shapes:
+                    self._shapes.of_draws(rows[batch], draws)
+                self._keep(draws, streams, rows[batch], result)
         return done
 
     def _reject(
@@ -213,8 +215,9 @@ class Solver:
         if self._close_pairs:
             draws = self._close_pairs.add_close_pairs(draws)
         result.ln_integral[rows] = ln_factor + np.log(draws.weight.astype(float).sum(axis=1) / count)
-        result.ln_shape[rows], draws = self._with_shapes(draws, rows)
-        add_up = Members.tally if self._members else tally
+        if self._shapes:
+            result.ln_shape[rows] = self._shapes.of_draws(rows, draws)
+        add_up = Members.tally if self._members else functools.partial(tally, by_place=self._places > 1)
         widening = widening_allowed(draws.weight[:, :count])  # the twins of close pairs are not widened
         pdfs, sums, moments = add_up(draws, widening, self._prior.reference, self._grid, streams)
         mass = sums[:, MASS]
@@ -226,13 +229,6 @@ class Solver:
         result.flux_moments[rows] = moments / mass[:, None, None, None]
         if self._kept:
             self._keep(draws, streams, rows, result)
-
-    def _with_shapes(self, draws: Draws, rows: IntArray) -> tuple[FloatArray | float, Draws]:
-        """The ln of the shapes' mean likelihood, and the draws weighted by it."""
-        if not self._shapes:
-            return 0.0, draws
-        ln_mean, factor = _average(self._shapes.of_draws(rows, draws), draws.weight)
-        return ln_mean, draws._replace(weight=(draws.weight * factor).astype(np.float32))
 
     def _keep(self, draws: Draws, streams: Array, rows: IntArray, result: Solution) -> None:
         """Resample to equal weights, with constituents sorted unless they are members."""
@@ -251,10 +247,3 @@ class Solver:
     def _batches(self, rows: IntArray, count: int) -> Iterator[IntArray]:
         size = max(1, _BATCH_VALUES // (count * self._prior.redshifts * (self._prior.bands + 4)))
         return (rows[start : start + size] for start in range(0, len(rows), size))
-
-
-def _average(likelihood: FloatArray, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """The ln of each row's weighted mean, and the likelihood over that mean. With no weight, a plain mean."""
-    total = weights.sum(axis=1)
-    mean = np.where(total > 0, (likelihood * weights).sum(axis=1) / total, likelihood.mean(axis=1))
-    return np.log(mean), likelihood / mean[:, None]

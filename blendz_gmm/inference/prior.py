@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import functools
+import operator
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from blendz_gmm.inference.kernels.bundles import Observations
 from blendz_gmm.inference.observations import observe
 from blendz_gmm.inference.tree import build_tree
 from blendz_gmm.mixture.model import Model, noticed
-from blendz_gmm.mixture.packing import as_rows, pad_columns
+from blendz_gmm.mixture.packing import aligned, as_rows, pad_columns
 from blendz_gmm.photometry import Photometry
 
 #: By number of constituents: the largest mixture whose tuples cost no more than a search by groups.
@@ -62,6 +63,7 @@ class Prior:
 
     def _arrange(self, levels: list[IntArray]) -> None:
         self.nodes, self.tree = build_tree(self.mixture, self.bands, self.reference, levels)
+        self._rounded: dict[tuple[str, int], FloatArray] = {}
         means, covariances = self.nodes.means, self.nodes.covariances
         self.factors = pad_columns(
             as_rows(self.nodes.weights, means, np.linalg.cholesky(covariances))[:, 1:], 8
@@ -73,6 +75,15 @@ class Prior:
         means, covariances = self.nodes.means, self.nodes.covariances
         redshift = [means[:, -1], covariances[:, -1, -1], covariances[:, -1, : self.bands]]
         return pad_columns(np.column_stack([self.tree.rows[:, : self.tree.tiles.shape[1]], *redshift]), 8)
+
+    def rounded(self, name: str, bits: int) -> FloatArray:
+        """The array of that name in so many bits, aligned for the kernels. It is made once in a process."""
+        if (name, bits) not in self._rounded:
+            self._rounded[name, bits] = aligned(operator.attrgetter(name)(self), f"float{bits}")
+        return self._rounded[name, bits]
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_rounded": {}}  # a pickled array would lose its alignment
 
     def observe(self, photometry: Photometry) -> Observations:
         """`photometry` in the prior's units and the kernels' layout. Densities keep its own unit."""

@@ -26,12 +26,14 @@ from blendz_gmm.photometry import Photometry
 from blendz_gmm.simd.compilation import one_compiler_at_a_time
 
 #: The rough pass, whose ln evidence is good to about 0.1.
-_ROUGH_DRAWS, _ROUGH_WIDTH = 128, 64
+_ROUGH_DRAWS, _ROUGH_WIDTH = 96, 64
 #: A source gets the full search if its rough ln odds are above the threshold, or even, less this much.
-_MARGIN = 1.0
+_MARGIN = 0.5
 #: So does one whose `p_blend` times its sigma in z as a blend is above this. A tenth of that product is the
 #: noise that the rough pass would leave in its `zmean`.
 _MOST_SPREAD = 0.12
+#: And one in whose `p_blend` the draws' unequal weights leave more noise than this.
+_MOST_NOISE = 0.022
 #: The columns that only likely blends have.
 _PAIR_REDSHIFTS = tuple(f"z{c}_{name}" for c in (1, 2) for name in ("mean", "lo68", "hi68", "lo95", "hi95"))
 _DECISIONS = (
@@ -50,7 +52,8 @@ class BothHypotheses:
     """The engines for one galaxy and for two. `settings` are those of the blend."""
 
     def __init__(self, model: Model, settings: InferenceSettings, any_depth: bool) -> None:
-        self.single, self.blended = Inference(model, settings.alone), Inference(model, settings)
+        self.single = Inference(model, settings.alone)
+        self.blended = Inference(model, settings, self.single)
         self.rough = self.blended.with_effort(_ROUGH_DRAWS, _ROUGH_WIDTH)
         self.any_depth, self.reference = any_depth, model.reference_index
 
@@ -115,6 +118,8 @@ class Reducer:
         rough = self.rule(engines.evidences(results), own_prior)
         maybe = rough["p_blend"] > expit(min(self.rule.threshold, 0.0) - _MARGIN)
         maybe |= rough["p_blend"] * blend["zstd"] > _MOST_SPREAD
+        variance = 1 / blend["effective_samples"] - 1 / engines.rough.settings.draws
+        maybe |= (rough["p_blend"] * (1 - rough["p_blend"])) ** 2 * variance > _MOST_NOISE**2
         # The rough search can also miss the one pair that fits a source, or every pair.
         lost = (blend["flags"] & ~single["flags"] & Flag.FAILED | rough["flags"] & Flag.POOR_FIT) > 0
         rows = np.flatnonzero(maybe | lost)
@@ -129,9 +134,11 @@ class Reducer:
         columns["p_outlier"] = outlier_chance(engines.single.grid, pdfs, columns["zmean"])
         columns |= {name: decisions[name] for name in ("ln_bayes", *_DECISIONS) if name in decisions}
         likely = (decisions["p_blend"] >= 0.5) | (decisions["n_constituents"] > 1)
-        light = [blend[f"flux_{c}"][:, engines.reference] for c in (1, 2)]
-        pair = {name: blend[name] for name in _PAIR_REDSHIFTS} | {"light_share_1": light[0] / sum(light)}
-        columns |= {name: np.where(likely, values, np.nan) for name, values in pair.items()}
+        light = [full[f"flux_{c}"][:, engines.reference] for c in (1, 2)]
+        pair = {name: full[name] for name in _PAIR_REDSHIFTS} | {"light_share_1": light[0] / sum(light)}
+        for name, values in pair.items():  # every likely blend has had the full search
+            columns[name] = np.full(len(likely), np.nan)
+            columns[name][rows] = np.where(likely[rows], values, np.nan)
         columns |= {"pdf": pdfs} if self.gridded else {}
         if self.compact:
             gaussians = asdict(compress_pdfs(engines.single.grid, pdfs))

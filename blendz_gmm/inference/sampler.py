@@ -20,7 +20,7 @@ from blendz_gmm.inference.observations import subset
 from blendz_gmm.inference.prior import Prior
 from blendz_gmm.inference.settings import InferenceSettings
 from blendz_gmm.mixture.kernels import score
-from blendz_gmm.mixture.packing import aligned, aligned_zeros
+from blendz_gmm.mixture.packing import aligned_zeros
 from blendz_gmm.simd.lanes import LANES
 from blendz_gmm.simd.routines import routine_address
 
@@ -95,7 +95,7 @@ class Sampler:
         self.prior, self._width, self._most_draws = prior, width, most_draws
         self._survivors = survivors(prior, width)
         self._bits, self._dtype = bits, np.dtype(f"float{bits}")
-        rows, tiles = (aligned(each, self._dtype) for each in (prior.tree.rows, prior.tree.tiles))
+        rows, tiles = (prior.rounded(name, bits) for name in ("tree.rows", "tree.tiles"))
         self._tree = prior.tree._replace(rows=rows, tiles=tiles)
         self._sizes = prior.bands, prior.parts, prior.nodes.dimensions
         self._score = routine_address(score, prior.bands, bits=bits)
@@ -135,7 +135,8 @@ class Sampler:
         prior, draws = self.prior, self._empty_draws(tuples)
         scratch = Scratch.sized(*self._sizes, self._dtype)
         move, rows = routine_address(move_draws, *self._sizes, bits=self._bits), self._rounded(sources).rows
-        draw(move, self._factors, tuples, rows, states, normal_table(), prior.logarithmic, scratch, draws)
+        factors = prior.rounded("factors", self._bits)
+        draw(move, factors, tuples, rows, states, normal_table(), prior.logarithmic, scratch, draws)
         return draws
 
     def draw_inside(
@@ -148,7 +149,7 @@ class Sampler:
             np.empty((*orders.shape, tuples.shape[1])),
         )
         fixed = normal_table(), self.prior.logarithmic, truncated.Scratch.sized(*self._sizes)
-        truncated.draw_inside(self._factors, tuples, sources.rows, orders, states, *fixed, *out)
+        truncated.draw_inside(self.prior.factors, tuples, sources.rows, orders, states, *fixed, *out)
         return out
 
     def compile(self, sources: Observations, grid: Grid) -> None:
@@ -176,7 +177,7 @@ class Sampler:
 
     @functools.cached_property
     def _for_condition(self) -> tuple[FloatArray, analytic.Scratch]:
-        components = aligned(self.prior.components, self._dtype)
+        components = self.prior.rounded("components", self._bits)
         return components, analytic.Scratch.sized(self._tree, self.prior.bands, components.shape[1])
 
     @functools.cached_property
@@ -184,7 +185,3 @@ class Sampler:
         capacity = beam_capacity(self.prior, self._width)
         most = max(self._most_draws, self._survivors + 2 if self._width else capacity)
         return Beam.sized(self._tree, self.prior.parts, self.prior.bands, capacity, most)
-
-    @functools.cached_property
-    def _factors(self) -> FloatArray:
-        return aligned(self.prior.factors, self._dtype)

@@ -2,37 +2,66 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from blendz_gmm.arrays import FloatArray, IntArray
 from blendz_gmm.inference.clustering import evenly_spread
-from blendz_gmm.inference.kernels.bundles import Draws
-from blendz_gmm.mixture.shapes import MeasuredShapes, ShapeModel
+from blendz_gmm.inference.kernels.bundles import Draws, Grid
+from blendz_gmm.inference.kernels.shapes import Terms, weigh
+from blendz_gmm.mixture.shapes import DEBLENDER, FARTHEST, REDSHIFT_OFFSET, MeasuredShapes, ShapeModel
+from blendz_gmm.mixture.skew import PAIR_SKEW, SkewScatter
 
 
-@dataclass(frozen=True)
 class ShapeWeights:
-    """For a block of sources. `reference` and `logarithmic` are the prior's."""
+    """For a block of sources. `reference` and `logarithmic` are the prior's.
 
-    model: ShapeModel
-    shapes: MeasuredShapes
-    reference: int
-    logarithmic: bool
+    Both methods reweight in place, and return the ln of each source's mean likelihood.
+    """
 
-    def on_grid(self, rows: IntArray, grid: FloatArray) -> FloatArray:
-        """For single galaxies at each redshift of `grid`: shape (rows, grid)."""
-        return self.model.likelihood(self.shapes.rows(rows), grid[None, None])
+    def __init__(self, model: ShapeModel, shapes: MeasuredShapes, reference: int, logarithmic: bool) -> None:
+        (linear, curvature, mixed), (centre, spread) = model.redshift_terms, model.redshift_scale
+        self._terms = Terms(
+            np.column_stack([model.weights, model.means, 1 / model.sigmas, model.ellipticities**-2.0]),
+            offset=REDSHIFT_OFFSET,
+            centre=float(centre),
+            spread=float(spread),
+            farthest=FARTHEST,
+            curvature=float(curvature),
+            deblender=DEBLENDER,
+            pair_skew=PAIR_SKEW,
+            degrees=float(SkewScatter(*model.skew).degrees + 1 if model.skew.size else 1),
+            reference=int(reference),
+            logarithmic=bool(logarithmic),
+        )
+        unknown = np.full(len(shapes.residual), np.nan)
+        skew, scale = (unknown if each is None else each for each in (shapes.skew, shapes.skew_scale))
+        given = [np.exp(-model.scatter_slope * shapes.magnitude), linear + mixed * shapes.magnitude]
+        sources = np.column_stack([*shapes[:2], *given, (skew / scale) ** 2, scale**-2.0])
+        self._sources = np.where(np.isfinite(sources), sources, np.nan)
+
+    def on_grid(self, rows: IntArray, grid: Grid, pdfs: FloatArray) -> FloatArray:
+        """For the padded p(z) of single galaxies."""
+        ends = np.pad(np.r_[0.5, np.ones(grid.size - 2), 0.5], (0, pdfs.shape[1] - grid.size))
+        return self._weigh(rows, grid.coordinate[None, None], np.zeros((0, 0, 0, 0), np.float32), ends, pdfs)
 
     def of_draws(self, rows: IntArray, draws: Draws) -> FloatArray:
-        """Shape (rows, draws). Each draw of a blend gets its own separations, evenly spread over a disc."""
-        redshift = np.exp(draws.redshift, dtype=float) if self.logarithmic else draws.redshift.astype(float)
-        _, constituents, count = redshift.shape
-        if constituents == 1:
-            return self.model.likelihood(self.shapes.rows(rows), redshift)
-        light = np.maximum(draws.flux[:, :, self.reference], 1e-30, dtype=float)
-        distance = np.array([evenly_spread(count, sequence) for sequence in range(1, constituents + 1)])
-        return self.model.likelihood(
-            self.shapes.rows(rows), redshift, light / light.sum(axis=1, keepdims=True), distance
+        """Each draw of a blend gets its own separations, evenly spread over a disc."""
+        return self._weigh(rows, draws.redshift, draws.flux, np.ones(draws.weight.shape[1]), draws.weight)
+
+    def _weigh(
+        self, rows: IntArray, redshift: FloatArray, flux: FloatArray, measure: FloatArray, weights: FloatArray
+    ) -> FloatArray:
+        count, ln_mean = len(measure), np.empty(len(rows))
+        distance = np.array([evenly_spread(count, 1 + part) for part in range(redshift.shape[1])])
+        weigh(
+            self._terms,
+            self._sources[rows],
+            redshift,
+            flux,
+            distance,
+            measure,
+            np.empty(count),
+            weights,
+            ln_mean,
         )
+        return ln_mean

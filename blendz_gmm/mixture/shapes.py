@@ -23,14 +23,14 @@ from blendz_gmm.mixture.skew import SkewScatter, image_signal, skews
 from blendz_gmm.photometry import Photometry
 
 #: Colours and redshifts are held within this many spreads of the training set's, so as not to extrapolate.
-_FARTHEST = 3.0
+FARTHEST = 3.0
 #: Sizes go nearly as a power of the redshift; the offset keeps that finite at z = 0.
-_REDSHIFT_OFFSET = 0.05
+REDSHIFT_OFFSET = 0.05
 #: A source this near the PSF's size is unresolved: PSF models are good to about a per cent.
 _LIKE_THE_PSF = 1.03
 #: Deblenders need a dip between two peaks, and so miss pairs whose d^2 is up to this many times that at which
 #: one first appears. It was set with labelled blends.
-_DEBLENDER = 1.3
+DEBLENDER = 1.3
 
 
 class MeasuredShapes(NamedTuple):
@@ -43,9 +43,6 @@ class MeasuredShapes(NamedTuple):
     #: If the model has third moments: the skew along the major axis, and its scale for one galaxy.
     skew: FloatArray | None = None
     skew_scale: FloatArray | None = None
-
-    def rows(self, rows: np.ndarray) -> MeasuredShapes:
-        return MeasuredShapes._make(None if values is None else values[rows] for values in self)
 
 
 @dataclass(frozen=True)
@@ -104,14 +101,14 @@ class ShapeModel:
         )
         seen = photometry.observed
         mean = (offsets * seen).sum(axis=1) / np.maximum(seen.sum(axis=1), 1)
-        colours = np.clip(seen * (offsets - mean[:, None]) / self.spread, -_FARTHEST, _FARTHEST)
+        colours = np.clip(seen * (offsets - mean[:, None]) / self.spread, -FARTHEST, FARTHEST)
         magnitude = np.clip(np.where(seen[:, reference], offsets[:, reference], mean), *self.magnitude_range)
         return np.column_stack([np.ones(len(mean)), magnitude, magnitude**2, colours])
 
     def redshift_features(self, redshift: FloatArray, magnitude: FloatArray) -> list[FloatArray]:
         """u, u^2 and u times the magnitude, where u is the standardised ln redshift."""
         centre, spread = self.redshift_scale
-        u = np.clip((ln_redshift(redshift) - centre) / spread, -_FARTHEST, _FARTHEST)
+        u = np.clip((ln_redshift(redshift) - centre) / spread, -FARTHEST, FARTHEST)
         return [u, u * u, u * magnitude]
 
     def measure(self, photometry: Photometry, reference: int) -> MeasuredShapes:
@@ -146,6 +143,7 @@ class ShapeModel:
         """Of each shape, per unit of ln size and of area in the plane of ellipticity: (sources, draws).
 
         One galaxy's skew says nothing of its redshift, so only a blend's odds from the skew are included.
+        Inference uses `kernels.shapes`, which is tested against this.
 
         Args:
             redshift: Shape (sources or 1, constituents, draws).
@@ -197,7 +195,7 @@ class ShapeModel:
 
 def ln_redshift(redshift: FloatArray) -> FloatArray:
     """The coordinate in which sizes depend on redshift."""
-    return np.log(np.maximum(redshift, 0.0) + _REDSHIFT_OFFSET)
+    return np.log(np.maximum(redshift, 0.0) + REDSHIFT_OFFSET)
 
 
 def _greatest_stretch(shares: FloatArray) -> FloatArray:
@@ -208,4 +206,4 @@ def _greatest_stretch(shares: FloatArray) -> FloatArray:
     """
     brightest = shares.max(axis=1, keepdims=True)
     is_companion = np.arange(shares.shape[1])[:, None] != shares.argmax(axis=1, keepdims=True)
-    return is_companion * _DEBLENDER * 0.5 * brightest * shares * (4 + 3 * np.log(brightest / shares))
+    return is_companion * DEBLENDER * 0.5 * brightest * shares * (4 + 3 * np.log(brightest / shares))

@@ -16,7 +16,7 @@ from blendz_gmm.photometry import ANGLE, THIRD_MOMENTS, Photometry
 
 #: Galaxies with the shares f1 and f2 of the light have an RMS skew of this times f1 f2 (f1 - f2). It is the
 #: middle of the range that suits the training half of the simulated images.
-_PAIR = 1.2
+PAIR_SKEW = 1.2
 #: The scatter follows the residual of ln size only this far.
 _RESIDUALS = (-0.5, 1.0)
 
@@ -46,7 +46,7 @@ class SkewScatter(NamedTuple):
         `scale` is from `given`. `shares` of the light have the shape (sources, constituents, draws).
         """
         brightest, degrees = shares.max(axis=1, keepdims=True), self.degrees + 1
-        added = np.square(_PAIR * brightest * shares * (brightest - shares)).sum(axis=1)
+        added = np.square(PAIR_SKEW * brightest * shares * (brightest - shares)).sum(axis=1)
         wider, squared = 1 + added / scale[:, None] ** 2, (along / scale)[:, None] ** 2 / degrees
         ratio = ((1 + squared) / (1 + squared / wider)) ** ((degrees + 1) / 2) / np.sqrt(wider)
         return np.where(np.isnan(squared), 1.0, ratio)

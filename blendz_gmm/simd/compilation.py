@@ -9,7 +9,6 @@ import os
 import stat
 import sys
 import tempfile
-import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any
@@ -19,7 +18,7 @@ import numpy as np
 from numba.core import event
 from numba.extending import register_jitable
 
-from blendz_gmm.errors import GmmzWarning
+from blendz_gmm.errors import PROGRESS
 
 #: With NUMBA_DISABLE_JIT=1 nothing is compiled, and the same code runs in Python.
 INTERPRETED = bool(numba.config.DISABLE_JIT)  # type: ignore[attr-defined]
@@ -94,8 +93,7 @@ class _Turns:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            message = f"Waiting for another process to compile the kernels. It holds {path}."
-            warnings.warn(message, GmmzWarning, stacklevel=1)
+            PROGRESS.warning("Waiting for another process to compile the kernels. It holds %s.", path)
             fcntl.flock(lock, fcntl.LOCK_EX)
 
     def release(self) -> None:
@@ -150,8 +148,7 @@ class _Announcer(event.Listener):
     def on_start(self, compilation: Any) -> None:
         if not self.announced and compilation.data["dispatcher"] in _kernels:
             self.announced = True
-            message = "Compiling kernels, which takes under a minute. They are kept for later runs."
-            warnings.warn(message, GmmzWarning, stacklevel=1)
+            PROGRESS.warning("Compiling kernels, which takes under a minute. They are kept for later runs.")
 
     def on_end(self, compilation: Any) -> None:
         """Nothing is left to say."""

@@ -117,3 +117,14 @@ def normal_cdf(x: Lanes) -> Lanes:
     series = t * _polynomial(t, [0.319381530, -0.356563782, 1.781477937, -1.821255978, 1.330274429])
     tail = normal_density(x) * series
     return if_less(x, 0.0, tail, 1 - tail)
+
+
+@primitive
+def scaled_bessel(x: Lanes) -> Lanes:
+    """e^-x I0(x) for x >= 0, to a relative 5e-7 (Abramowitz and Stegun, formulas 9.8.1 and 9.8.2)."""
+    low, t = minimum(x, 3.75), 3.75 / maximum(x, 3.75)
+    series = [1.0, 3.5156229, 3.0899424, 1.2067492, 0.2659732, 0.0360768, 0.0045813]
+    near = _polynomial(low * low * 3.75**-2, series) * exp(-low)
+    series = [0.39894228, 0.01328592, 0.00225319, -0.00157565, 0.00916281, -0.02057706, 0.02635537]
+    far = _polynomial(t, [*series, -0.01647633, 0.00392377]) * sqrt(t * (1 / 3.75))
+    return if_less(x, 3.75, near, far)

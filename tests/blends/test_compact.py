@@ -9,7 +9,7 @@ from scipy.special import ndtr, softmax
 
 from blendz_gmm.errors import GmmzError
 from blendz_gmm.inference.compact import compress_pdfs
-from blendz_gmm.inference.kernels.compact_fit import cdf_jacobian, cdf_residuals, damped_step
+from blendz_gmm.inference.kernels.compact_fit import damped_step, misfit
 from blendz_gmm.results.provenance import read_provenance
 
 FINE = np.linspace(0, 3, 150 * 20 + 1)
@@ -33,19 +33,23 @@ def true_error(pdfs, weights, means, stds):
 
 def test_the_kernels_match_numpy():
     rng = np.random.default_rng(0)
-    mixture, z = rng.normal([0, 10, 0.5], [1, 3, 0.3], (3, 3)), np.linspace(0, 20, 40)
+    mixture, z = rng.normal([0, 10, 0.5], [1, 3, 0.3], (3, 3)), np.linspace(0, 20, 48)
 
     def cdf(parameters):
         ln_weight, mean, ln_std = parameters.reshape(3, 3).T
         return ndtr((z[:, None] - mean) / np.exp(ln_std)) @ softmax(ln_weight)
 
-    residuals, jacobian = cdf_residuals(mixture, z, z / 20), cdf_jacobian(mixture, z, cdf(mixture))
-    np.testing.assert_allclose(residuals, z / 20 - cdf(mixture), atol=1e-6)
+    nodes, jacobian = np.float32([z, z / 20, 0 * z]), np.zeros((9, 48), np.float32)
+    residuals = z / 20 - cdf(mixture)
+    found = misfit(mixture, 3, nodes, 48, jacobian)
+    np.testing.assert_allclose(found, [abs(residuals).max(), np.sum(residuals**4)], rtol=1e-4)
+    np.testing.assert_allclose(nodes[2], residuals, atol=3e-6)
     slopes = [(cdf(mixture.ravel() + step) - cdf(mixture.ravel() - step)) / 2e-5 for step in 1e-5 * np.eye(9)]
     np.testing.assert_allclose(jacobian, slopes, atol=1e-5)
-    damping = rng.uniform(0.01, 1, 9)
-    expected = np.linalg.solve(jacobian @ jacobian.T + np.diag(damping), jacobian @ residuals)
-    np.testing.assert_allclose(damped_step(jacobian, residuals, damping), expected)
+    products, factor = np.vstack([slopes, residuals]) @ np.transpose(slopes), np.zeros((10, 9))
+    damping = 0.1 * np.exp(-2 * mixture[:, [2]] * [0, 1, 0]).ravel()
+    damped_step(products, mixture, 3, 0.1, factor)
+    np.testing.assert_allclose(factor[9], np.linalg.solve(products[:9] + np.diag(damping), products[9]))
 
 
 @pytest.mark.parametrize("tolerance", [0.05, 0.01, 0.005])

@@ -6,6 +6,7 @@ import numba
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.integrate import cumulative_trapezoid
 from toy_models import infer, photometry_of, toy_model
 
 from blendz_gmm.inference import method
@@ -82,6 +83,19 @@ def test_condition_gives_the_conditional_mixture():
     density = redshift.pdf(result["grid"][:, None]) @ posterior.weights
     assert result["ancil/ln_evidence"][0] == pytest.approx(ln_evidence, abs=1e-3)
     np.testing.assert_allclose(result["data/yvals"][0], density, atol=1e-3, rtol=1e-3)
+
+
+def test_slight_components_are_sampled_and_not_lost():
+    model = toy_model(6000, width=0.05, grid_points=901)
+    photometry = photometry_of(model, [1, 0.8, 0.9], 0.08)
+    result, (posterior, ln_evidence) = infer(model, photometry), unbounded(model, photometry, 0, 1)
+    assert result["ancil/ln_evidence"][0] == pytest.approx(ln_evidence, abs=1e-3)
+    cdfs = stats.norm(posterior.means[:, 0], np.sqrt(posterior.covariances[:, 0, 0])).cdf(
+        result["grid"][:, None]
+    )
+    found = cumulative_trapezoid(result["data/yvals"][0], result["grid"], initial=0)
+    assert 1e-4 < abs(found - cdfs @ posterior.weights).max() < 0.005
+    assert posterior.weights[posterior.weights < 5e-4].sum() > 0.05
 
 
 @pytest.mark.parametrize("parts", [1, 2])

@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 from toy_models import bounded_sources, infer, likelihoods, mock_galaxies, photometry_of, toy_model
 
+from blendz_gmm.inference.clustering import evenly_spread
+from blendz_gmm.inference.kernels.bundles import Draws, Grid
+from blendz_gmm.inference.shape_weights import ShapeWeights
 from blendz_gmm.mixture import shapes as shapes_module
 from blendz_gmm.mixture.shapes import MeasuredShapes, ShapeModel
 from blendz_gmm.training.preparation import prepare
@@ -53,7 +56,7 @@ def moments_of_blends(share, rng, count=400_000):
 @pytest.mark.parametrize("share", [0.5, 0.1])
 @pytest.mark.parametrize(("deblender", "agrees"), [(1.3, True), (0.9, False)])
 def test_a_blends_shape_is_the_sum_of_its_moments(share, deblender, agrees, monkeypatch):
-    monkeypatch.setattr(shapes_module, "_DEBLENDER", deblender)
+    monkeypatch.setattr(shapes_module, "DEBLENDER", deblender)
     edges = np.linspace(-0.3, 0.7, 26), np.linspace(0, 0.9, 26)
     counted = np.histogram2d(*moments_of_blends(share, np.random.default_rng(0)), edges)[0] / 400_000
     ln_size, ellipticity = (
@@ -64,6 +67,36 @@ def test_a_blends_shape_is_the_sum_of_its_moments(share, deblender, agrees, monk
     density = SHAPES.likelihood(measured, np.full((1, 2, 200), 0.95), shares, distance).mean(axis=1)
     predicted = density * 2 * np.pi * ellipticity * 0.04 * 0.036
     assert (abs(predicted - counted.ravel()).sum() < 0.04) == agrees
+
+
+@pytest.mark.parametrize("parts", [0, 1, 2, 3])
+@pytest.mark.parametrize("logarithmic", [False, True])
+def test_the_kernel_weighs_as_numpy_does(parts, logarithmic):
+    """0 parts is a grid. Some sources lack a measurement, one is far too large, and one has no weight."""
+    rng, terms = np.random.default_rng(parts), {"redshift_terms": np.array([-0.15, 0.02, 0.05])}
+    model = replace(SHAPES, **terms, scatter_slope=np.array(0.1), skew=np.array([0.02, 1.0, 0.3, 4.0]))
+    values = rng.uniform([-0.3, 0, -1, -0.2, 0.02], [0.7, 0.8, 1, 0.2, 0.1], (8, 5))
+    values[0, 0], values[1, 1], values[2, 3:], values[3], values[4, 0] = np.nan, np.nan, np.nan, np.nan, 3
+    values[3, 2] = 0
+    measured, shape = MeasuredShapes(*values.T), (8, parts, 48) if parts else (1, 1, 48)
+    z, flux = rng.uniform(0.01, 6, shape), np.float32(rng.lognormal(0, 2, (8, parts, 2, 48)))
+    flux[..., 0] = 1  # a tie for the brightest
+    coordinate = np.float32(np.log(z) if logarithmic else z)
+    before = np.float32(rng.random((8, 48)) * (np.arange(48) > 20) * (np.arange(8) != 5)[:, None])
+    weights, kernel, counts = before.copy(), ShapeWeights(model, measured, 1, logarithmic), np.ones(48)
+    if parts:
+        ln_mean = kernel.of_draws(np.arange(8), Draws(weights, *[coordinate] * 5, flux))
+    else:
+        ln_mean = kernel.on_grid(np.arange(8), Grid(0.1, 45, logarithmic, *[coordinate[0, 0]] * 2), weights)
+        counts = np.r_[0.5, np.ones(43), 0.5, 0, 0, 0]
+
+    light, distance = flux[:, :, 1].astype(float), [evenly_spread(48, 1 + part) for part in range(parts)]
+    blend = (light / light.sum(axis=1, keepdims=True), np.array(distance)) if parts > 1 else ()
+    expected = model.likelihood(measured, z, *blend)
+    mean = np.average(expected, axis=1, weights=counts * (before + (np.arange(8) == 5)[:, None]))
+    np.testing.assert_allclose(ln_mean, np.log(mean), atol=1e-4)
+    np.testing.assert_allclose(weights, before * expected / mean[:, None], rtol=1e-4, atol=1e-20)
+    assert ln_mean[4] < -40 and abs(ln_mean[3]) < 1e-6
 
 
 @pytest.mark.parametrize("parts", [1, 2, 3])

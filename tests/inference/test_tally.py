@@ -21,10 +21,10 @@ def as_draws(weight, redshift, narrow, wide=None, flux=None):
     return Draws(*(np.ascontiguousarray(each, np.float32) for each in (weight, redshift, *gaussians, flux)))
 
 
-def tallied(draws, widening=None):
+def tallied(draws, widening=None, **options):
     count = len(draws.weight)
     widening = widening_allowed(draws.weight) if widening is None else np.full(count, widening)
-    pdfs, sums, moments = tally(draws, widening, 1, GRID, start_streams(np.arange(count), 0))
+    pdfs, sums, moments = tally(draws, widening, 1, GRID, start_streams(np.arange(count), 0), **options)
     return pdfs[..., :201] / 0.01, sums, moments
 
 
@@ -33,7 +33,8 @@ def test_tally_sorts_and_adds_kernels(n):
     rng, count, points = np.random.default_rng(n), 32, POINTS[:201]
     mean, sigma = rng.uniform(0.03, 1.5, (1, n, count)), rng.uniform(0.012, 0.06, (1, n, count))
     weight, flux = rng.random((1, count)) * (rng.random((1, count)) > 0.2), rng.random((1, n, 2, count))
-    (pdfs,), (sums,), (moments,) = tallied(as_draws(weight, mean + 0.01, (mean, sigma), flux=flux))
+    draws = as_draws(weight, mean + 0.01, (mean, sigma), flux=flux)
+    (pdfs,), (sums,), (moments,) = tallied(draws)
 
     expected = np.zeros((min(n, 2), n, 201))
     for part, index in itertools.product(range(n), range(count)):
@@ -42,6 +43,8 @@ def test_tally_sorts_and_adds_kernels(n):
         fainter = int(flux[0, :, 1, index].argmax() != part)
         expected[fainter, place, np.arange(201)] += weight[0, index] * kernel / np.trapezoid(kernel, points)
     np.testing.assert_allclose(pdfs, expected, atol=0.013 * expected.max())
+    brightest = tallied(draws, by_place=False)[0][0]
+    np.testing.assert_allclose(brightest, [[expected[0].sum(axis=0)]], atol=0.013 * expected.max())
     light = flux[0, :, 1]
     columns = np.ones(count), weight[0], np.zeros(count), 1 - light.max(axis=0) / light.sum(axis=0)
     columns += ((2.5 * np.log10(light.max(axis=0) / light) < 2).sum(axis=0) > 1,)

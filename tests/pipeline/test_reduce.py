@@ -68,6 +68,7 @@ def test_it_agrees_with_the_separate_steps(mock):
 def test_too_rough_a_search_would_not_agree(mock, monkeypatch):
     monkeypatch.setattr(reducer, "_ROUGH_WIDTH", 1)
     monkeypatch.setattr(reducer, "_MARGIN", -50.0)
+    monkeypatch.setattr(reducer, "_MOST_NOISE", np.inf)
     monkeypatch.setattr(reducer, "_MOST_SPREAD", np.inf)
     table = gmmz.reduce("survey.fits", "model.hdf5")
     assert rms(table["p_blend"], gmmz.load_table("evidence.fits")["p_blend"]) > 0.015
@@ -76,6 +77,7 @@ def test_too_rough_a_search_would_not_agree(mock, monkeypatch):
 def test_broad_posteriors_get_the_full_search(mock, monkeypatch):
     """Two bands say little, so the rough pass leaves `zmean` noisy. None is refined for its odds here."""
     monkeypatch.setattr(reducer, "_MARGIN", -50.0)
+    monkeypatch.setattr(reducer, "_MOST_NOISE", np.inf)
     options = {"bands": ["r", "i"], "blend_prior": 0.5}
     table = gmmz.reduce("survey.fits", "model.hdf5", **options)
     found = []

@@ -4,13 +4,13 @@ import numba
 import numpy as np
 import pytest
 from numba.extending import register_jitable
-from scipy import stats
+from scipy import special, stats
 
 from blendz_gmm.inference.kernels.streams import normal_table, normals, start_streams
 from blendz_gmm.mixture.kernels import score
 from blendz_gmm.mixture.packing import UNOBSERVED, as_rows, as_tiles
 from blendz_gmm.simd import interpreted
-from blendz_gmm.simd.elementary import exp, log, normal_cdf, rough_exp
+from blendz_gmm.simd.elementary import exp, log, normal_cdf, rough_exp, scaled_bessel
 from blendz_gmm.simd.lanes import (
     LANES,
     first_lane,
@@ -32,6 +32,7 @@ def apply_functions(values, out):
         put(out[1], slot, log(exp(get(values, slot))))
         put(out[2], slot, normal_cdf(get(values, slot)))
         put(out[3], slot, rough_exp(get(values, slot)))
+        put(out[4], slot, scaled_bessel(abs(get(values, slot))))
 
 
 @numba.njit
@@ -47,17 +48,18 @@ def fill_normals(states, table, out):
 
 def test_elementary_functions():
     values = np.r_[np.linspace(-299, 690, 1600), np.linspace(-6, 6, 1600)]
-    out = np.empty((4, len(values)))
+    out = np.empty((5, len(values)))
     apply_functions(values, out)
     np.testing.assert_allclose(out[0], np.exp(values), rtol=1e-8)
     np.testing.assert_allclose(out[1], np.log(out[0]), atol=1e-10, rtol=0)
     np.testing.assert_allclose(out[2], stats.norm.cdf(values), atol=1e-7)
     np.testing.assert_allclose(out[3], np.exp(values), rtol=1e-4)
+    np.testing.assert_allclose(out[4], special.i0e(values), rtol=5e-7)
 
 
 def test_elementary_functions_in_single_precision():
     values = np.r_[np.linspace(-39, 87, 1600), np.linspace(-6, 6, 1600)].astype(np.float32)
-    out = np.empty((4, len(values)), np.float32)
+    out = np.empty((5, len(values)), np.float32)
     apply_functions(values, out)
     np.testing.assert_allclose(out[0], np.exp(values, dtype=float), rtol=1e-5)
     np.testing.assert_allclose(out[1], np.log(out[0], dtype=float), atol=1e-5, rtol=0)

@@ -53,6 +53,7 @@ def test_one_of_several_processes_compiles(tmp_path, home_is_writable):
     outputs = [process.communicate() for process in processes]
     assert [out.strip() for out, _ in outputs] == ["1.0"] * 3
     assert sum("Compiling kernels" in err for _, err in outputs) == 1
+    assert not any("Warning" in err for _, err in outputs)
     (cached,) = tmp_path.rglob("*.nbi")
     assert (tmp_path / "home" in cached.parents) == home_is_writable
     if home_is_writable:

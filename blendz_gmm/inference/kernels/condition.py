@@ -13,7 +13,7 @@ from blendz_gmm.inference.kernels.bundles import RETRY_CHI2, Grid, Observations,
 from blendz_gmm.inference.kernels.grid import bell, grid_width, position
 from blendz_gmm.inference.kernels.streams import uniform
 from blendz_gmm.mixture.kernels import assemble, factorise, inner, packed, work_array
-from blendz_gmm.mixture.packing import aligned_zeros
+from blendz_gmm.mixture.packing import aligned, aligned_zeros
 from blendz_gmm.simd.compilation import block, lean_kernel
 from blendz_gmm.simd.elementary import LN_ZERO, exp, log, maximum, minimum, normal_cdf, normal_density, sqrt
 from blendz_gmm.simd.lanes import (
@@ -32,8 +32,10 @@ from blendz_gmm.simd.lanes import (
 )
 from blendz_gmm.simd.routines import run
 
-#: Components with less than this part of the likeliest one's weight are left out. That loses about 1e-4.
-NEGLIGIBLE = 1e-5
+#: A faint source has hundreds of components, most of them slight. Those with less than some part of the
+#: posterior are taken in proportion to their share, and then count for that part. It is this much for each
+#: component that has this much, up to the second number, so a posterior of few components stays exact.
+_PER_COMPONENT, _MOST_SLIGHT = 1e-6, 5e-4
 #: Each Gaussian is followed until its share of the posterior times its relative height is this,
 #: which is the rounding error of the float32 that p(z) is stored in.
 _FAINTEST = 1e-7
@@ -49,10 +51,11 @@ class Scratch(NamedTuple):
     tiles: IntArray
     #: The outputs of `score`.
     scored: FloatArray
-    #: Where each component's row starts, its part of the posterior, and its chi^2.
+    #: For each node, a fixed number from 0 to 1 that decides whether it is taken when slight.
+    levels: FloatArray
+    #: Where each component's row starts, and its part of the posterior.
     starts: IntArray
     share: FloatArray
-    chi2: FloatArray
     #: The arguments of `posterior_moments`, and the rows of `_add_gaussians`.
     tile: FloatArray
     moments: FloatArray
@@ -65,9 +68,9 @@ class Scratch(NamedTuple):
         return cls(
             tiles=np.zeros(count, np.intp),
             scored=zeros(count, 2, LANES),
+            levels=aligned(np.arange(1, count * LANES + 1) * 0.5 * (5**0.5 - 1) % 1, tree.rows.dtype),
             starts=np.zeros((count + 1) * LANES, np.int32),
             share=zeros((count + 1) * LANES),
-            chi2=zeros((count + 1) * LANES),
             tile=zeros(columns, LANES),
             moments=zeros(2 + 3 * bands, LANES),
             work=work_array(bands, 2 + bands, tree.rows.dtype),
@@ -116,31 +119,37 @@ def _score_window(
 
 @block
 def _list_components(count: int, scratch: Scratch) -> tuple[int, float, float]:
-    """List and pad those that are not negligible. Return their number, ln sum and mean chi^2."""
+    """List and pad those that stand for the posterior. Return their number, the ln sum and mean chi^2."""
     best, scored = LN_ZERO, scratch.scored
     for entry in range(count):
         best = maximum(get(scored, 2 * entry), best)
     ln_best, listed = largest(best), 0
     if not ln_best > 0.5 * LN_ZERO:
         return 0, math.nan, math.nan
+    shares, chi2, many, taken = 0.0, 0.0, 0.0, 0.0
     for entry in range(count):
-        lanes = lanes_less(math.log(NEGLIGIBLE), get(scored, 2 * entry) - ln_best)
+        share = exp(get(scored, 2 * entry) - ln_best)
+        put(scored, 2 * entry, share)
+        shares, chi2 = shares + share, chi2 + share * get(scored, 2 * entry + 1)
+    whole = total(shares)
+    for entry in range(count):
+        many += get(scored, 2 * entry) > _PER_COMPONENT * whole
+    slight = whole * min(_PER_COMPONENT * total(many), _MOST_SLIGHT)
+    for entry in range(count):
+        tile = scratch.tiles[entry]
+        lanes = lanes_less(slight * get(scratch.levels, tile), get(scored, 2 * entry))
         while lanes:
             lane = first_lane(lanes)
-            scratch.starts[listed] = (scratch.tiles[entry] * LANES + lane) * len(scratch.tile)
-            scratch.share[listed], scratch.chi2[listed] = scored[entry, 0, lane], scored[entry, 1, lane]
+            scratch.starts[listed] = (tile * LANES + lane) * len(scratch.tile)
+            scratch.share[listed] = max(scored[entry, 0, lane], slight)
             listed, lanes = listed + 1, lanes & (lanes - 1)
     for spare in range(listed, listed + LANES):
-        scratch.starts[spare], scratch.share[spare], scratch.chi2[spare] = scratch.starts[0], LN_ZERO, 0.0
-    shares, chi2 = 0.0, 0.0
+        scratch.starts[spare], scratch.share[spare] = scratch.starts[0], 0.0
     for first in range(0, listed, LANES):
-        share = exp(load(scratch.share, first) - ln_best)
-        store(scratch.share, first, share)
-        shares += share
-        chi2 += share * load(scratch.chi2, first)
+        taken += load(scratch.share, first)
     for first in range(0, listed, LANES):
-        store(scratch.share, first, load(scratch.share, first) * (1 / total(shares)))
-    return listed, ln_best + math.log(total(shares)), total(chi2) / total(shares)
+        store(scratch.share, first, load(scratch.share, first) * (1 / total(taken)))
+    return listed, ln_best + math.log(whole), total(chi2) / whole
 
 
 @block

@@ -62,10 +62,13 @@ def widening_allowed(weights: FloatArray) -> FloatArray:
     return np.minimum(_MOST_BIAS / np.sqrt(weights.shape[1]) / scatter, 1.0, dtype=float)
 
 
-def tally(draws: Draws, widening: FloatArray, reference: int, grid: Grid, states: Array) -> Tally:
-    """Add up the draws."""
+def tally(
+    draws: Draws, widening: FloatArray, reference: int, grid: Grid, states: Array, *, by_place: bool = True
+) -> Tally:
+    """Add up the draws. If not `by_place`, there is one p(z): that of the brightest constituent."""
     (sources, constituents, bands, _), n = draws.flux.shape, draws.redshift.shape[1]
-    pdfs = aligned_zeros(sources, min(n, 2), n, len(grid.coordinate), dtype=np.float32)
+    places = n if by_place else 1
+    pdfs = aligned_zeros(sources, min(places, 2), places, len(grid.coordinate), dtype=np.float32)
     out = Tally(
         pdfs, aligned_zeros(sources, len(SUMS), LANES), aligned_zeros(sources, 2, constituents, bands, LANES)
     )
@@ -174,7 +177,7 @@ def _add_draws(
     out: Tally,
 ) -> None:
     n, count = draws.redshift.shape[1], draws.weight.shape[1]
-    has_fluxes, bands = draws.flux.shape[1] == n > 1, draws.flux.shape[2]
+    has_fluxes, bands, places = draws.flux.shape[1] == n > 1, draws.flux.shape[2], out.pdfs.shape[2]
     for source in range(len(draws.weight)):
         redshifts, fluxes = draws.redshift[source], draws.flux[source]
         # Neighbours mostly share their components, so when widened their Gaussians are nearly the same.
@@ -205,10 +208,13 @@ def _add_draws(
                 put(work, _LOWER, lower)
                 put(work, _UPPER, upper)
                 put(work, _RANK + part, rank)
+                wanted = weight if places == n else weight * (1 - fainter)
+                if places < n and not lanes_less(0.0, wanted):
+                    continue
                 here, normal = (source * n + part) * count + start, normals(states, source, table)
                 centre, sigma = _kernel(grid, draws, here, widening[source], normal)
                 counted = if_less(load(draws.sigma, here), load(draws.wide_sigma, here), thinned, 1.0)
-                _deposit(grid, n, weight * counted, centre, sigma, work, out.pdfs[source])
+                _deposit(grid, places, wanted * counted, centre, sigma, work, out.pdfs[source])
             if has_fluxes:
                 _add_fluxes(fluxes, start, weight, work, out.moments[source])
             sums = out.sums[source]
