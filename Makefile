@@ -8,20 +8,22 @@ GMMZ := cd $(DEMO) && $(BIN)/gmmz
 
 .PHONY: demo test test-oldest lint paper clean
 
-## The whole chain on a simulated survey in which one source in five is a blend, most with a faint companion.
+## The one command and its bins, then the paper's steps one by one. The simulated survey is a magnitude deeper
+## than its training set, and one source in five is a blend, most with a faint companion.
 demo: $(VENV)/has-simulate
 	mkdir -p $(DEMO)
-	$(GMMZ) simulate -o train.fits --sources $(DEMO_SOURCES) --overwrite
-	$(GMMZ) simulate -o survey.fits --sources $(DEMO_SOURCES) --blend-fraction 0.2 --companion-limit 26.9 --seed 1 --overwrite
-	$(GMMZ) crossval train.fits --components 20,60,180 --fits 1 --criterion ln_likelihood --overwrite
-	$(GMMZ) train train.fits --overwrite
+	$(GMMZ) simulate -o train.fits --sources $(DEMO_SOURCES) --shapes --magnitude-limit 24 --overwrite --quiet
+	$(GMMZ) simulate -o survey.fits --sources $(DEMO_SOURCES) --shapes --blend-fraction 0.2 --companion-limit 26.9 \
+		--seed 1 --overwrite --quiet
+	$(GMMZ) reduce survey.fits --train train.fits --filters lsst2016 --overwrite
+	$(GMMZ) nz redshifts.fits --edges 0,0.4,0.8,1.2,2.5 --cut 'p_outlier<0.05' --folds 2 --overwrite
+	$(GMMZ) crossval train.fits --components 20,60,180 --fits 1 --overwrite
+	$(GMMZ) train train.fits --components crossval.fits --fits 1 --overwrite
 	$(GMMZ) infer survey.fits --overwrite
 	$(GMMZ) infer survey.fits --blended --overwrite
 	$(GMMZ) select single.hdf5 blended.hdf5 --overwrite
 	$(GMMZ) densityratio blended.hdf5 --train train.fits --overwrite
-	$(GMMZ) evaluate blended.hdf5 --truth survey.fits --evidence evidence.fits
-	$(GMMZ) report model.hdf5 crossval.fits single.hdf5 blended.hdf5 evidence.fits densityratio.fits \
-		--truth survey.fits --train train.fits --overwrite --quiet
+	$(GMMZ) report --truth survey.fits --train train.fits --overwrite --quiet
 	@echo "Open $(DEMO)/report.html"
 
 test: $(VENV)/has-test

@@ -81,17 +81,23 @@ def split_options(options: Mapping[str, Any], kind: Callable[..., Any]) -> tuple
 
 
 def reference_page() -> str:
-    """Every command and option, in Markdown."""
-    sections = []
+    """Every command and option, in Markdown. An option that commands share is described once."""
+    sections, first_seen = [], dict[str, str]()
     for name in COMMANDS:
         command = _command(name)
         context = click.Context(command, info_name=name)
         usage = " ".join(["gmmz", name, *command.collect_usage_pieces(context)])
-        own = [o for o in _options(name) if not isinstance(o, CatalogueOption) and o.name not in _COMMON]
-        summary = command.get_short_help_str(limit=200)
-        sections.append(
-            "\n".join([f"## {name}\n\n{summary}\n\n```text\n{usage}\n```\n", *_table(own, context)])
-        )
+        own, shared = [], dict[str, list[str]]()
+        for option in _options(name):
+            if not isinstance(option, CatalogueOption) and option.name not in _COMMON:
+                owner = first_seen.setdefault(str(option.get_help_record(context)), name)
+                if owner == name:
+                    own.append(option)
+                elif not option.hidden:
+                    shared.setdefault(owner, []).append(f"`{option.opts[-1]}`")
+        lines = [f"## {name}\n\n`{usage}`: {command.get_short_help_str(limit=200)}\n", *_table(own, context)]
+        lines += [f"| {', '.join(flags)} | As for [{owner}](#{owner}). |" for owner, flags in shared.items()]
+        sections.append("\n".join(lines))
     reading = [option for option in _options("train") if isinstance(option, CatalogueOption)]
     sections.append("\n".join(["## Reading catalogues\n", *_table(reading, context)]))
     return "\n\n".join(sections) + "\n"

@@ -111,7 +111,9 @@ def _most_alike(training: Catalogue, photometry: Photometry) -> FloatArray | Non
         return None
     galaxies = galaxies[np.isfinite(galaxies.redshift[:, 0]) & galaxies.photometry.observed.any(axis=1)]
     space = FluxSpace(galaxies.photometry)
-    known, own = (
-        space(np.where(each.observed, each.flux, np.nan)) for each in (galaxies.photometry, photometry)
-    )
+    known, own = (np.where(each.observed, each.flux, np.nan) for each in (galaxies.photometry, photometry))
+    # A source beyond most of the galaxies' brightness is brought within it, so that its colours decide.
+    light, lights = np.nansum(own), np.nansum(known[:, photometry.observed[0]], axis=1)
+    own *= np.clip(light, *np.quantile(lights, [0.2, 0.98])) / light if light > 0 else 1.0
+    known, own = space(known), space(own)
     return galaxies.redshift[np.argsort(np.square(known - own).sum(axis=1))[:_ALIKE], 0]

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from blendz_gmm.catalogue.discovery.bands import band_order
 from blendz_gmm.catalogue.options import SHAPE_OPTIONS
 from blendz_gmm.evaluation.text_tables import TextTable, printable
 from blendz_gmm.flags import NOT_FITTED, Flag
@@ -73,7 +74,7 @@ class Verdict:
 
 def _read(table: Provenance) -> Iterator[str]:
     results, reading, training = table.results, table.settings["reading"], table.results["training"]
-    parts = [f"bands {', '.join(reading['bands'])}"]
+    parts = [f"bands {', '.join(sorted(reading['bands'], key=band_order))}"]
     if shapes := reading.get("shapes"):
         columns = [name for option in SHAPE_OPTIONS for name in shapes.get(option, ())]
         parts.append(f"shapes from {', '.join(columns)}{' and third moments' * ('third_moments' in shapes)}")

@@ -96,11 +96,12 @@ class Members:
     def tally(draws: Draws, widening: FloatArray, reference: int, grid: Grid, states: Array) -> Tally:
         """As `kernels.tally.tally`, but with a place for each member, whatever its redshift."""
         brighter = draws.flux[:, :, reference].argmax(axis=1)
-        whole = tally(draws, widening, reference, grid, states)  # for its sums; the rest is by redshift
+        sums = tally(draws, widening, reference, grid, states, by_place=False).sums
+        pdfs = np.empty((len(sums), 2, 2, len(grid.coordinate)), np.float32)
         for role, member in np.ndindex(2, 2):
             own = (np.ascontiguousarray(values[:, [member]]) for values in draws[1:])
             alone = Draws(draws.weight * ((brighter != member) == role), *own)
-            whole.pdfs[:, role, member] = tally(alone, widening, reference, grid, states).pdfs[:, 0, 0]
+            pdfs[:, role, member] = tally(alone, widening, reference, grid, states).pdfs[:, 0, 0]
         weight, flux = draws.weight.astype(float), draws.flux.astype(float)
         moments = [np.einsum("sd,scbd->scb", weight, flux**power) for power in (1, 2)]
-        return whole._replace(moments=np.stack(moments, axis=1))
+        return Tally(pdfs, sums, np.stack(moments, axis=1))

@@ -35,7 +35,7 @@ from blendz_gmm.version import __version__
 
 DPI = 120
 #: The page opens with the first of these that can be drawn.
-_MAIN_FIGURES = ("bayes", "redshifts", "nz", "tomography", "prior")
+_MAIN_FIGURES = ("redshifts", "bayes", "nz", "tomography", "prior")
 _SCORES_NOTE = (
     "Errors are (estimate - truth) / (1 + truth), and outliers reach 0.15. The samples singles, blends and "
     "all compare a file's main p(z) with each source's brightest galaxy; z1, z2 and constituents compare a "
@@ -131,7 +131,7 @@ def _recorded_warnings() -> Iterator[list[str]]:
     finally:
         for text, warning in {str(warning.message): warning for warning in caught}.items():
             warnings.warn(text, warning.category, stacklevel=3)
-            if warning.category is GmmzWarning and not warning.filename.endswith("compilation.py"):
+            if warning.category is GmmzWarning:
                 messages.append(text)
 
 

@@ -32,5 +32,5 @@ def test_every_dataset_is_listed_and_the_size_is_right(tmp_path, monkeypatch, n)
     for name in layout:
         general = re.sub(rf"(/z|/z\d_)({'|'.join(SUMMARIES)})$", r"\1{summary}", name)
         assert f"`{re.sub(r'(?<=[z_])[12]', '{c}', general)}`" in PAGE
-    blend = 4 + n * (36 + 4 * points + 8 * bands) if n > 1 else 0
+    blend = 8 + n * (36 + 4 * points + 8 * bands) if n > 1 else 0
     assert row_bytes(layout) == 78 + 4 * points + blend + 4 * 7 * (1 + n + n * bands)
