@@ -57,9 +57,9 @@ def study_fractions(singles: Evidences, blends: Evidences) -> None:
     fractions, calibration = [], []
     for share in (0.05, 0.2, 0.5):
         evidences, is_blend = mix(singles, blends, share)
-        calibration, fraction = Calibration.fit(evidences)
-        rule, tally = BlendRule(calibration), DecisionTally()
-        fit, table = fraction, rule(evidences)
+        priors, fit = Calibration.fit(evidences)
+        rule, tally = BlendRule(priors), DecisionTally()
+        table = rule(evidences)
         tally.add(table)
         found, decided = table["n_constituents"] > 1, table["n_constituents"] > 0
         fractions.append(

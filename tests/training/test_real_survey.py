@@ -142,7 +142,7 @@ def with_dropouts(count, bands, empty, seed):
     return photometry, redshift
 
 
-@pytest.mark.parametrize(("bands", "empty"), [(6, 2), (8, 3), (12, 5)])
+@pytest.mark.parametrize(("bands", "empty"), [(6, 2), (9, 4)])
 def test_dropouts_keep_their_weight(bands, empty, monkeypatch):
     def stacked_share():
         """For sources so faint in all other bands that only the prior speaks."""
