@@ -46,9 +46,10 @@ def seconds_each(function, *arguments) -> float:
 
 def main() -> None:
     rows = []
+    # In double precision the chains would not fit AVX2's registers. Its peak is half.
+    single_peak = 12 * LANES / seconds_each(multiply_add, aligned_zeros(6, LANES, dtype="float32"))
     for bands, bits in itertools.product((6, 9), (32, 64)):
-        dtype = f"float{bits}"
-        peak = 12 * LANES / seconds_each(multiply_add, aligned_zeros(6, LANES, dtype=dtype))
+        dtype, peak = f"float{bits}", single_peak * 32 / bits
         roots = np.random.default_rng(0).normal(size=(LANES, bands, 2 * bands))
         components = as_rows(np.zeros(LANES), roots[:, :, 0], roots @ roots.transpose(0, 2, 1))
         arrays = (as_tiles(components), components[0], aligned_zeros(2, LANES), aligned_zeros(1))

@@ -13,7 +13,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import approx_fprime, minimize
+import scipy  # its optimize module is slow to import, and loads on first use
 from scipy.special import log_softmax, softmax
 
 from blendz_gmm.arrays import FloatArray
@@ -98,8 +98,8 @@ def fit_blend_fraction(ln_evidence: FloatArray, ln_brightness: FloatArray) -> Bl
 
     start = weights_for_shares(np.zeros((1, kinds)), ln_brightness)[1:]
     best = _minimise(cost, start)
-    curvature = np.atleast_2d(approx_fprime(best, lambda free: cost(free)[1], 1e-4))
-    slope = approx_fprime(best, lambda free: shares(free)[0], 1e-4)
+    curvature = np.atleast_2d(scipy.optimize.approx_fprime(best, lambda free: cost(free)[1], 1e-4))
+    slope = scipy.optimize.approx_fprime(best, lambda free: shares(free)[0], 1e-4)
     variance = slope @ np.linalg.pinv(curvature) @ slope
     error = float(np.sqrt(variance)) if 0 < variance < 0.25 else 0.5
     single = np.sort(_reweigh(likelihood, best)[1][:, 0])[::-1]
@@ -133,4 +133,6 @@ def _reweigh(chances: FloatArray, free: FloatArray) -> tuple[float, FloatArray]:
 
 def _minimise(cost: Callable[[FloatArray], tuple[float, FloatArray]], start: FloatArray) -> FloatArray:
     bounds = [(-_EXTREME, _EXTREME)] * len(start)
-    return minimize(cost, start, jac=True, bounds=bounds, options={"ftol": 1e-13, "gtol": 1e-6}).x
+    return scipy.optimize.minimize(
+        cost, start, jac=True, bounds=bounds, options={"ftol": 1e-13, "gtol": 1e-6}
+    ).x

@@ -84,7 +84,10 @@ def average_over_hypotheses(decisions: dict[str, Array], densities: Sequence[Flo
     lacks_prior = decisions["flags"] & (NOT_FITTED | Flag.BAD_PRIOR) == Flag.BAD_PRIOR
     blend, triple = (np.where(lacks_prior, 0.0, decisions.get(name, 0.0)) for name in ("p_blend", "p_triple"))
     weights = (1 - blend, np.maximum(blend - triple, 0.0), triple)
-    return np.sum([weights[k][:, None] * density for k, density in enumerate(densities)], axis=0)
+    average = weights[0][:, None] * densities[0]
+    for weight, density in zip(weights[1:], densities[1:], strict=False):
+        average += weight[:, None] * density
+    return average
 
 
 def redshift_counts(

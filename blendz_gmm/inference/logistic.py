@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy  # its optimize module is slow to import, and loads on first use
 from scipy.special import expit
 
 from blendz_gmm.arrays import BoolArray, FloatArray
@@ -28,5 +28,7 @@ def fit_logistic(
         chance = expit(design @ terms)
         return design.T * (chance * (1 - chance)) @ design + np.diag(precision)
 
-    terms = minimize(cost, np.zeros(design.shape[1]), jac=True, hess=curvature, method="trust-exact").x
+    terms = scipy.optimize.minimize(
+        cost, np.zeros(design.shape[1]), jac=True, hess=curvature, method="trust-exact"
+    ).x
     return terms, np.sqrt(np.diag(np.linalg.inv(curvature(terms))))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy  # its optimize module is slow to import, and loads on first use
 from scipy.special import expit
 
 from blendz_gmm.arrays import BoolArray, FloatArray
@@ -52,7 +52,9 @@ class StarShare:
             gradient += bends @ steps / _SLOPE_SIGMA + level * middle / _LEVEL_SIGMA
             return misfit + 0.5 * (bends @ bends + level**2), gradient
 
-        best = minimize(cost, np.full(len(knots), _USUAL_LN_ODDS), jac=True, options={"gtol": 1e-4}).x
+        best = scipy.optimize.minimize(
+            cost, np.full(len(knots), _USUAL_LN_ODDS), jac=True, options={"gtol": 1e-4}
+        ).x
         return cls(knots.tolist(), best.tolist())
 
     def likely(self, ln_bayes: FloatArray, flux: FloatArray) -> BoolArray:
