@@ -6,10 +6,8 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-import qp
 from astropy.table import Table
 from made_up_posteriors import write_posterior
-from qp.metrics.point_estimate_metric_classes import PointBias, PointSigmaMAD
 from small_survey import make_model, make_table, run
 
 from blendz_gmm.catalogue.options import CatalogueOptions
@@ -32,6 +30,9 @@ def scores(options):
 
 @pytest.mark.filterwarnings("ignore:There are non-finite values")
 def test_scores_are_those_of_the_file_as_qp_reads_it(monkeypatch):
+    qp = pytest.importorskip("qp")
+    from qp.metrics.point_estimate_metric_classes import PointBias, PointSigmaMAD
+
     monkeypatch.setattr(scoring, "CHUNK_VALUES", 5000)
     found = scores("aware.hdf5 --truth survey.fits --estimate mode")
     ensemble, z_true = qp.read("aware.hdf5"), np.array(read("survey.fits")["brightest_redshift_r"], float)

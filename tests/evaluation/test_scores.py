@@ -2,10 +2,6 @@
 
 import numpy as np
 import pytest
-import qp
-from qp.metrics import point_estimate_metric_classes as qp_points
-from qp.metrics.concrete_metric_classes import CDELossMetric
-from qp.metrics.pit import PIT
 from scipy import stats
 
 from blendz_gmm.inference.scores import (
@@ -33,6 +29,11 @@ def sample(seed, size=1501):
 
 
 def test_scores_agree_with_qp():
+    qp = pytest.importorskip("qp")
+    from qp.metrics import point_estimate_metric_classes as qp_points
+    from qp.metrics.concrete_metric_classes import CDELossMetric
+    from qp.metrics.pit import PIT
+
     pdfs, estimate, truth = sample(0)
     ensemble = qp.Ensemble(qp.interp, data={"xvals": GRID, "yvals": pdfs})
     scores = point_scores(estimate, truth)
