@@ -1,5 +1,6 @@
 """Each format gives back what was written, a range of rows at a time, or says what is wrong with the file."""
 
+import gc
 import gzip
 import os
 import pickle
@@ -279,20 +280,20 @@ def test_identity_follows_content(tmp_path, monkeypatch):
 def test_memory_does_not_grow_with_rows(tmp_path, monkeypatch, kind):
     monkeypatch.setattr(streams, "PIECE_BYTES", 2**13)
     peaks = []
-    for n_rows in (
-        600,
-        600,
-        6000,
-        6000,
-    ):  # the first pays for imports, and another may for a table of Python's
+    # The first pays for imports, and another may for a table of Python's.
+    for n_rows in (600, 600, 6000, 6000):
         table = galaxies(n_rows, bands="gr")
         table.remove_column("id")
         path = saved(table, tmp_path, kind)
+        gc.freeze()  # which makes collecting quick
         tracemalloc.start()
         catalogue = opened(path)
-        assert sum(len(catalogue.read(start, start + 300).ids) for start in range(0, n_rows, 300)) == n_rows
+        for start in range(0, n_rows, 300):
+            assert len(catalogue.read(start, start + 300).ids) == 300
+            gc.collect()
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
+        gc.unfreeze()
     assert min(peaks[2:]) < 1.3 * peaks[1]
 
 

@@ -83,7 +83,8 @@ def test_detection_agrees_with_mann_whitney_and_its_tally():
     rng = np.random.default_rng(2)
     singles, blends = rng.normal(-2, 2, 2000), np.r_[rng.normal(2, 4, 997), np.inf, -np.inf, 1e9]
     scores = detection_scores(singles, np.r_[blends, np.nan])
-    assert scores["auc"] == pytest.approx(stats.mannwhitneyu(blends, singles).statistic / 2e6, abs=1e-5)
+    theirs = stats.mannwhitneyu(np.clip(blends, -1e10, 1e10), singles)  # scipy 1.13 gives NaN for infinities
+    assert scores["auc"] == pytest.approx(theirs.statistic / 2e6, abs=1e-5)
     assert scores["found"] == pytest.approx(np.mean(blends > np.sort(singles)[1899]))
     tally, values, is_blend = DetectionTally(), np.r_[singles, blends], np.arange(3000) >= 2000
     tally.add(values, values > 1, ~is_blend, is_blend)
