@@ -11,7 +11,7 @@ import numpy as np
 from blendz_gmm.arrays import Array, FloatArray, IntArray
 from blendz_gmm.inference.kernels.bundles import RETRY_CHI2, Grid, Observations, Tree
 from blendz_gmm.inference.kernels.grid import bell, grid_width, position
-from blendz_gmm.inference.kernels.streams import uniform
+from blendz_gmm.inference.kernels.streams import pick_evenly, uniform
 from blendz_gmm.mixture.kernels import assemble, factorise, inner, packed, work_array
 from blendz_gmm.mixture.packing import aligned, aligned_zeros
 from blendz_gmm.simd.compilation import block, lean_kernel
@@ -153,17 +153,6 @@ def _list_components(count: int, scratch: Scratch) -> tuple[int, float, float]:
 
 
 @block
-def _choose(scratch: Scratch, listed: int, start: float, count: int, chosen: IntArray) -> None:
-    """Systematic sampling of `count` of the listed components."""
-    index, below, columns = 0, 0.0, len(scratch.tile)
-    for pick in range(count):
-        while index < listed - 1 and below + scratch.share[index] <= (start + pick) * (1 / count):
-            below += scratch.share[index]
-            index += 1
-        chosen[pick] = scratch.starts[index] // columns
-
-
-@block
 def _bound_fluxes(moments: FloatArray, bands: int) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes]:
     """Apply each band's bound F > 0 as if it were the only one.
 
@@ -271,7 +260,9 @@ def condition(
         if wanted and total(within) > 0:
             multiple = 1.0 if total(within) > 0.97 else np.ceil(1.15 / total(within))
             picks = int(min(multiple * wanted, chosen.shape[1]))
-            _choose(scratch, listed, uniform(states, source), picks, chosen[source])
+            pick_evenly(scratch.share[:listed], 1.0, uniform(states, source), chosen[source, :picks])
+            for pick in range(picks):
+                chosen[source, pick] = scratch.starts[chosen[source, pick]] // columns
         ln_sum += sources.ln_constant[source]
         sums = ln_sum, chi2, total(within), total(inside_error), total(cuts), total(beyond), float(picks)
         for column in range(len(sums)):

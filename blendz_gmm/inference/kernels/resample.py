@@ -4,30 +4,22 @@ from __future__ import annotations
 
 from blendz_gmm.arrays import Array, FloatArray, IntArray
 from blendz_gmm.inference.kernels.bundles import Draws
-from blendz_gmm.inference.kernels.streams import uniform
+from blendz_gmm.inference.kernels.streams import pick_evenly, uniform
 from blendz_gmm.simd.compilation import block, lean_kernel
 from blendz_gmm.simd.lanes import LANES, load, total
 
 
 @block
 def _shuffled_picks(weights: FloatArray, states: Array, source: int, picks: IntArray) -> bool:
-    """Systematic sampling. Each pick changes places with an earlier one. Say if there was any weight."""
-    sums, last = 0.0, len(weights) - 1
+    """Systematic sampling, in random order. Say if there was any weight."""
+    sums = 0.0
     for start in range(0, len(weights), LANES):
         sums += load(weights, start)
-    while last > 0 and not weights[last] > 0:
-        last -= 1
-    step, index = total(sums) / len(picks), 0
-    remaining = step * uniform(states, source)
+    pick_evenly(weights, total(sums), uniform(states, source), picks)
     for pick in range(len(picks)):
-        while index < last and weights[index] <= remaining:
-            remaining -= weights[index]
-            index += 1
-        remaining += step
         place = int(uniform(states, source) * (pick + 1))
-        picks[pick] = picks[place]
-        picks[place] = index
-    return step > 0
+        picks[pick], picks[place] = picks[place], picks[pick]
+    return total(sums) > 0
 
 
 @lean_kernel

@@ -66,6 +66,21 @@ def start_streams(ids: Array, seed: int) -> Array:
     return scramble(scramble(keys + _STEP) + scramble(np.array([seed], np.uint64) * _STEP))
 
 
+@block
+def pick_evenly(weights: FloatArray, whole: float, offset: float, picks: IntArray) -> None:
+    """`systematic_picks` for one row, whose sum is `whole`. A weight of 0 is never picked if any is not."""
+    index, last, step = 0, len(weights) - 1, whole / len(picks)
+    while last > 0 and not weights[last] > 0:
+        last -= 1
+    remaining = step * offset
+    for pick in range(len(picks)):
+        while index < last and weights[index] <= remaining:
+            remaining -= weights[index]
+            index += 1
+        remaining += step
+        picks[pick] = index
+
+
 def systematic_picks(weights: FloatArray, offsets: FloatArray, count: int) -> IntArray:
     """For each row of `weights`, `count` columns in proportion to them, evenly spaced and in order.
 
