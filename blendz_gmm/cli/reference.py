@@ -15,12 +15,12 @@ import click
 
 from blendz_gmm.catalogue.options import CatalogueOptions
 from blendz_gmm.cli.main import COMMANDS
-from blendz_gmm.cli.options import CatalogueOption
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-_COMMON = ("config", "help_all", "quiet", "overwrite")
+_COMMON = {"config", "help_all", "quiet", "overwrite"}
+_READING = {entry.name for entry in fields(CatalogueOptions)}
 
 
 def _command(name: str) -> click.Command:
@@ -73,11 +73,8 @@ def with_options_of(
 
 def split_options(options: Mapping[str, Any], kind: Callable[..., Any]) -> tuple[CatalogueOptions, Any]:
     """The reading options, and the settings of class `kind` that the rest make."""
-    about_reading = {entry.name for entry in fields(CatalogueOptions)}
-    reading = {name: value for name, value in options.items() if name in about_reading}
-    return CatalogueOptions(**reading), kind(
-        **{name: options[name] for name in options.keys() - about_reading}
-    )
+    reading = {name: value for name, value in options.items() if name in _READING}
+    return CatalogueOptions(**reading), kind(**{name: options[name] for name in options.keys() - _READING})
 
 
 def reference_page() -> str:
@@ -89,16 +86,17 @@ def reference_page() -> str:
         usage = " ".join(["gmmz", name, *command.collect_usage_pieces(context)])
         own, shared = [], dict[str, list[str]]()
         for option in _options(name):
-            if not isinstance(option, CatalogueOption) and option.name not in _COMMON:
+            if option.name not in _READING | _COMMON:
                 owner = first_seen.setdefault(str(option.get_help_record(context)), name)
                 if owner == name:
                     own.append(option)
                 elif not option.hidden:
                     shared.setdefault(owner, []).append(f"`{option.opts[-1]}`")
-        lines = [f"## {name}\n\n`{usage}`: {command.get_short_help_str(limit=200)}\n", *_table(own, context)]
+        lines = [f"## {name}\n\n`{usage}`: {command.get_short_help_str(limit=200)}"]
+        lines += ["", *_table(own, context)] if own or shared else []
         lines += [f"| {', '.join(flags)} | As for [{owner}](#{owner}). |" for owner, flags in shared.items()]
         sections.append("\n".join(lines))
-    reading = [option for option in _options("train") if isinstance(option, CatalogueOption)]
+    reading = [option for option in _options("train") if option.name in _READING]
     sections.append("\n".join(["## Reading catalogues\n", *_table(reading, context)]))
     return "\n\n".join(sections) + "\n"
 

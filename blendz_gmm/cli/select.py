@@ -95,7 +95,7 @@ def settle_labels(options: dict[str, Any]) -> None:
     "--prior-catalogue",
     type=_FILE,
     multiple=True,
-    help="The catalogue that has that column, if infer did not carry it. Repeatable.",
+    help="The catalogue that has --blend-prior-column, if infer did not carry it. Repeatable.",
 )
 @blend_options
 @click.option("--pz", type=_FILE, help="Also write the blend-aware p(z) of the brightest galaxy (qp, .hdf5).")
