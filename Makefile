@@ -17,7 +17,7 @@ demo: $(VENV)/has-simulate
 		--seed 1 --overwrite --quiet
 	$(GMMZ) reduce survey.fits --train train.fits --filters lsst2016 --overwrite
 	$(GMMZ) nz redshifts.fits --edges 0,0.4,0.8,1.2,2.5 --cut 'p_outlier<0.05' --folds 2 --overwrite
-	$(GMMZ) crossval train.fits --components 20,60,180 --fits 1 --overwrite
+	$(GMMZ) crossval train.fits --components 30,60,120,240 --fits 1 --overwrite
 	$(GMMZ) train train.fits --components crossval.fits --fits 1 --overwrite
 	$(GMMZ) infer survey.fits --overwrite
 	$(GMMZ) infer survey.fits --blended --overwrite
