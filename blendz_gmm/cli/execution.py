@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import atexit
 import contextlib
-import gc
 import os
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
@@ -107,11 +105,9 @@ def _executor(options: dict[str, Any]) -> contextlib.AbstractContextManager[Exec
 
 
 def _trim_overheads() -> None:
-    """Spare a short run threads that it never uses, and collections of the libraries' many objects."""
+    """Spare a short run threads that it never uses."""
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(name, "1")
-    gc.set_threshold(100_000)
-    atexit.register(gc.freeze)
 
 
 def headline(summary: PosteriorSummary) -> str:
